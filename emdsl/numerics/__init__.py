@@ -1,0 +1,1 @@
+"""Structured linear algebra and Newton steps."""

@@ -1,0 +1,1 @@
+"""Posterior draws that meet the constraints."""

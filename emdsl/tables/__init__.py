@@ -1,0 +1,1 @@
+"""Data files and frames to Table, and back."""

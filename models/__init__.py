@@ -1,0 +1,1 @@
+"""Example models, each beside its data."""
