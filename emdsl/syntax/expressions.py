@@ -1,0 +1,255 @@
+"""Parse trees to arithmetic expressions and conditions."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+from emdsl.syntax.diagnostics import Mistake
+from emdsl.syntax.functions import AGGREGATES, SCALAR_FUNCTIONS, call_parts, unknown_function
+from emdsl.syntax.grammar import is_token, parts, span_of, ungrouped
+from emdsl.syntax.limits import MAX_ROW
+from emdsl.syntax.names import cite, quote_name, shorten, unquote
+from emdsl.syntax.nodes import (
+    Aggregate,
+    Binary,
+    Call,
+    CellRef,
+    Compare,
+    Condition,
+    Expr,
+    InSet,
+    Logical,
+    Name,
+    Negate,
+    Not,
+    Number,
+    Span,
+    Sum,
+    Text,
+)
+from emdsl.syntax.scope import Scope, columns_in, name_of
+from emdsl.syntax.traversal import walk
+
+if TYPE_CHECKING:
+    from lark import Token
+
+    from emdsl.syntax.grammar import Tree
+
+Place = Literal["statement", "aggregate", "where"]
+
+_OPERATIONS: dict[str, Callable[..., float]] = {
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+    "log": math.log,
+    "log1p": math.log1p,
+    "sqrt": math.sqrt,
+    "exp": math.exp,
+    "logit": lambda share: math.log(share / (1 - share)),
+}
+
+
+def number(tree: Tree) -> Number:
+    """A `number` or `signed` tree."""
+    written = "".join(parts(tree))
+    if not math.isfinite(value := float(written)):
+        raise Mistake(f"the number {shorten(written)} is too large", span_of(tree), "the largest is about 1.8e308")
+    return Number(value, span_of(tree))
+
+
+def text_of(token: Token) -> Text:
+    return Text(unquote(token.value), span_of(token))
+
+
+def text_as_column(tree: Tree) -> Mistake:
+    hint = f"a column name goes bare or in backticks: {quote_name(shorten(text_of(parts(tree)[0]).value))}"
+    return Mistake("quoted text can only be compared, in a 'where'", span_of(tree), hint)
+
+
+def expression(tree: Tree, scope: Scope, place: Place = "statement") -> Expr:
+    built = _expression(tree, scope, place)
+    _constant_value(built)
+    return built
+
+
+def _expression(tree: Tree, scope: Scope, place: Place) -> Expr:
+    children, span = parts(tree), span_of(tree)
+    match tree.data:
+        case "number":
+            return number(tree)
+        case "column":
+            return _numeric_name(children[0], scope)
+        case "cell":
+            return _cell(tree, scope, place)
+        case "group":
+            return _expression(children[0], scope, place)
+        case "prefixed":
+            operand = _expression(children[1], scope, place)
+            if children[0] == "+":
+                return operand
+            return Number(0.0 - operand.value, span) if isinstance(operand, Number) else Negate(operand, span)
+        case "sum":
+            signs = (1, *(1 if sign == "+" else -1 for sign in children[1::2]))
+            return Sum(tuple(_expression(child, scope, place) for child in children[::2]), signs, span)
+        case "binary":
+            return _binary(tree, scope, place)
+        case "call":
+            return _call(tree, scope, place)
+        case "text":
+            raise text_as_column(tree)
+    raise Mistake("'.' stands for the other columns only on the right of an equation", span, "name the columns")
+
+
+def _numeric_name(token: Token, scope: Scope) -> Name:
+    name = name_of(token)
+    if scope.is_a(name.name, "factor"):
+        hint = "use a factor after 'by', or compare it in a 'where'; declare a numeric column with 'var'"
+        raise Mistake(f"{cite(name.name)} is a factor, so it cannot be used in arithmetic", name.span, hint)
+    return name
+
+
+def _cell(tree: Tree, scope: Scope, place: Place) -> CellRef:
+    token, index = parts(tree)
+    if place == "where":
+        raise Mistake("a 'where' cannot refer to one cell", span_of(tree), "a condition tests each row by its columns")
+    name = _numeric_name(token, scope)
+    if scope.is_a(name.name, "param"):
+        raise Mistake(f"{cite(name.name)} is a param, so it has no rows", span_of(tree))
+    if index.data != "number" or not parts(index)[0].isdigit():
+        raise Mistake("a row is one whole number, from 1 up", span_of(index), "to choose several rows, use 'where'")
+    row = float(parts(index)[0])
+    if row == 0:
+        raise Mistake("there is no row 0", span_of(index), "rows count from 1, and the header is not counted")
+    if row > MAX_ROW:
+        raise Mistake("the row number is too large", span_of(index))
+    return CellRef(name.name, int(row), span_of(tree))
+
+
+def _binary(tree: Tree, scope: Scope, place: Place) -> Binary:
+    left_tree, symbol, right_tree = parts(tree)
+    if symbol == ":":
+        raise Mistake("':' forms an interaction, which only an equation can have", span_of(symbol), "multiply with *")
+    left, right = _expression(left_tree, scope, place), _expression(right_tree, scope, place)
+    if symbol == "^" and place != "where" and (var := scope.first_var(right)):
+        raise Mistake(f"an exponent cannot hold the var {cite(var.name)}", var.span, "write a^b as exp(b * log(a))")
+    return Binary(symbol.value, left, right, span_of(tree))
+
+
+def _call(tree: Tree, scope: Scope, place: Place) -> Call | Aggregate:
+    function, span = parts(tree)[0], span_of(tree)
+    if function not in SCALAR_FUNCTIONS + AGGREGATES:
+        raise unknown_function(function, SCALAR_FUNCTIONS + AGGREGATES)
+    selection, argument_tree, where = call_parts(tree)
+    if function in SCALAR_FUNCTIONS:
+        return Call(function.value, _expression(argument_tree, scope, place), span)
+    if place == "where":
+        raise Mistake(f"a 'where' cannot hold {function}(...)", span, "a condition tests each row by its columns")
+    if place == "aggregate":
+        raise Mistake(f"{function}(...) cannot stand inside another aggregate", span, "move it outside the brackets")
+    argument = expression(argument_tree, scope, "aggregate")
+    rows: Any = selection.data.removeprefix("only_") if selection else "all"
+    if selection and not scope.may_hold_var(argument):
+        first = next(columns_in(argument), None)
+        hint = (first and scope.near_var(first.name)) or "declare the column with 'var'"
+        raise Mistake(f"'{rows}' needs a var to tell which rows are {rows}", argument.span, hint)
+    return Aggregate(function.value, rows, argument, condition(parts(where)[0], scope) if where else None, span)
+
+
+def _constant_value(node: Expr) -> float | None:
+    """The value of an expression made of numbers alone. Any such part must be finite."""
+    match node:
+        case Number():
+            return node.value
+        case Negate():
+            return _apply(operator.neg, [_constant_value(node.operand)], node.span)
+        case Sum(signs=signs):
+            values = [_constant_value(operand) for operand in node.operands]
+            return _apply(lambda *terms: sum(map(operator.mul, signs, terms)), values, node.span)
+        case Call():
+            return _apply(_OPERATIONS[node.function], [_constant_value(node.argument)], node.span)
+        case Binary():
+            values = [_constant_value(node.left), _constant_value(node.right)]
+            if node.operator == "/" and values[1] == 0:
+                raise Mistake("division by zero", node.right.span)
+            return _apply(_OPERATIONS[node.operator], values, node.span)
+    return None
+
+
+def _apply(operation: Callable[..., float], values: list[float | None], span: Span) -> float | None:
+    if None in values:
+        return None
+    try:
+        value = operation(*values)
+    except (ArithmeticError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise Mistake("this has no finite value", span)
+    return value
+
+
+def condition(tree: Tree, scope: Scope) -> Condition:
+    children, span = parts(tree), span_of(tree)
+    match tree.data:
+        case "bracketed":
+            return condition(children[0], scope)
+        case "negation":
+            return Not(condition(children[0], scope), span)
+        case "conjunction":
+            return Logical("and", tuple(condition(child, scope) for child in children), span)
+        case "disjunction":
+            return Logical("or", tuple(condition(child, scope) for child in children), span)
+        case "membership":
+            return _membership(tree, scope)
+        case "exclusion":
+            return Not(_membership(tree, scope), span)
+    links = tuple(_comparison(children[index : index + 3], scope) for index in range(0, len(children) - 1, 2))
+    return links[0] if len(links) == 1 else Logical("and", links, span)
+
+
+def _compared(tree: Tree, scope: Scope) -> Expr | Text:
+    """One side of a comparison, where a text or a factor may stand alone."""
+    tree = ungrouped(tree)
+    if tree.data == "text":
+        return text_of(parts(tree)[0])
+    return name_of(parts(tree)[0]) if tree.data == "column" else expression(tree, scope, "where")
+
+
+def _comparison(link: list[Any], scope: Scope) -> Compare:
+    left, right = _compared(link[0], scope), _compared(link[2], scope)
+    symbol: Any = "==" if link[1] == "=" else link[1].value
+    comparison = Compare(symbol, left, right, span_of(link[0], link[2]))
+    _require_column(comparison)
+    _check_comparable(left, right, scope)
+    _check_comparable(right, left, scope)
+    return comparison
+
+
+def _membership(tree: Tree, scope: Scope) -> InSet:
+    operand = _compared(parts(tree)[0], scope)
+    if isinstance(operand, Text):
+        raise Mistake("'in' tests a column, not a text", operand.span, "a column name goes bare or in backticks")
+    options = tuple(text_of(option) if is_token(option) else number(option) for option in parts(parts(tree)[1]))
+    membership = InSet(operand, options, span_of(tree))
+    _require_column(membership)
+    for option in options:
+        _check_comparable(operand, option, scope)
+    return membership
+
+
+def _require_column(test: Compare | InSet) -> None:
+    if not any(isinstance(node, Name) for node in walk(test)):
+        raise Mistake("the comparison names no column", test.span, "a column name goes bare or in backticks")
+
+
+def _check_comparable(side: Expr | Text, other: Expr | Text, scope: Scope) -> None:
+    if not isinstance(other, Text):
+        return
+    if not isinstance(side, Name):
+        raise Mistake("a number cannot be compared with text", other.span, "write a number without quotes")
+    if scope.is_a(side.name, "var") or scope.is_a(side.name, "param"):
+        message = f"{cite(side.name)} is a {scope.kinds[side.name]}, so it cannot be compared with text"
+        hint = "write a number without quotes; text that marks a missing cell is declared with 'missing'"
+        raise Mistake(message, other.span, hint)

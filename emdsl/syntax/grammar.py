@@ -1,0 +1,45 @@
+"""The parser built from grammars/emm.lark, and access to the trees that it makes."""
+
+from __future__ import annotations
+
+import functools
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+from emdsl.syntax.nodes import Span
+
+if TYPE_CHECKING:
+    import lark
+
+    Tree = lark.Tree[Any]
+
+
+@functools.cache
+def lalr_parser() -> lark.Lark:
+    import lark
+
+    grammar = pkgutil.get_data("emdsl_grammars", "emm.lark")
+    assert grammar is not None
+    return lark.Lark(grammar.decode("utf-8"), parser="lalr", lexer="basic", start="statement", propagate_positions=True)
+
+
+def span_of(first: Any, last: Any = None) -> Span:
+    """The span of a token or tree, or from the start of one to the end of another."""
+    last = first if last is None else last
+    start, end = getattr(first, "meta", first), getattr(last, "meta", last)
+    return Span(start.line, start.column, end.end_line, end.end_column)
+
+
+def is_token(item: object) -> bool:
+    return isinstance(item, str)
+
+
+def parts(tree: Tree) -> list[Any]:
+    """The children of a tree. The grammar fixes which are tokens, but the type checker cannot know."""
+    return tree.children
+
+
+def ungrouped(tree: Tree) -> Tree:
+    while tree.data == "group":
+        tree = parts(tree)[0]
+    return tree

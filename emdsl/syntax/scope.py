@@ -1,0 +1,121 @@
+"""What the checks of one model share: its declared names, the errors so far, and the room left under the limits."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Literal
+
+from emdsl.syntax.diagnostics import Diagnostic, Mistake, Refusal
+from emdsl.syntax.grammar import span_of
+from emdsl.syntax.limits import MAX_ERRORS, MAX_EXPANDED_SIZE, MAX_PRODUCT_SIZE
+from emdsl.syntax.names import cite, quote_name, shorten, suggest, unquote
+from emdsl.syntax.nodes import CellRef, Name, Span
+from emdsl.syntax.traversal import Node, walk
+
+if TYPE_CHECKING:
+    from lark import Token
+
+Kind = Literal["var", "factor", "param"]
+
+
+def name_of(token: Token) -> Name:
+    return Name(unquote(token.value) if token.type == "QUOTED_NAME" else token.value, span_of(token))
+
+
+class Scope:
+    def __init__(self) -> None:
+        self.kinds: dict[str, Kind] = {}
+        self.declared: dict[str, Name] = {}
+        self.labels: dict[str, Name] = {}
+        self.weights: Name | None = None
+        # Names that an error has already been reported for, or that a broken statement may have declared.
+        self.excused: set[str] = set()
+        self.diagnostics: list[Diagnostic] = []
+        self._expanded_size = 0
+        self._product_size = 0
+
+    def report(self, diagnostic: Diagnostic) -> None:
+        if diagnostic in self.diagnostics:
+            return
+        if len(self.diagnostics) == MAX_ERRORS:
+            raise Refusal(f"more than {MAX_ERRORS} errors: checking stopped here", diagnostic.span)
+        self.diagnostics.append(diagnostic)
+
+    def error(self, message: str, span: Span, hint: str | None = None) -> None:
+        self.report(Diagnostic(message, span, hint))
+
+    @contextlib.contextmanager
+    def recovering(self) -> Iterator[None]:
+        """Report a Mistake, and go on after the block."""
+        try:
+            yield
+        except Mistake as mistake:
+            self.report(mistake.diagnostic)
+
+    def declare(self, name: Name, kind: Kind) -> None:
+        earlier = self.kinds.get(name.name)
+        if earlier is None:
+            self.kinds[name.name] = kind
+            self.declared[name.name] = name
+            return
+        place = f"line {self.declared[name.name].span.line}"
+        if earlier == kind:
+            self.error(f"{cite(name.name)} is declared twice", name.span, f"it is already a {kind}, on {place}")
+        else:
+            message = f"{cite(name.name)} cannot be both a {earlier} and a {kind}"
+            self.error(message, name.span, f"it is declared as a {earlier} on {place}; keep one of the two")
+            self.excused.add(name.name)
+
+    def is_a(self, name: str, kind: Kind) -> bool:
+        """Whether the name is beyond doubt of this kind, so that an error may be based on it."""
+        return self.kinds.get(name) == kind and name not in self.excused
+
+    def names(self, kind: Kind) -> tuple[Name, ...]:
+        return tuple(name for name in self.declared.values() if self.kinds[name.name] == kind)
+
+    def first_var(self, node: Node) -> Name | CellRef | None:
+        return next((leaf for leaf in columns_in(node) if self.is_a(leaf.name, "var")), None)
+
+    def may_hold_var(self, node: Node) -> bool:
+        return any(leaf.name in self.excused or self.is_a(leaf.name, "var") for leaf in columns_in(node))
+
+    def near_var(self, name: str) -> str | None:
+        return suggest(name, (other for other, kind in self.kinds.items() if kind == "var"))
+
+    def require_var(self, name: Name | CellRef, statement: str) -> None:
+        kind = self.kinds.get(name.name)
+        if kind == "var" or name.name in self.excused:
+            return
+        message = f"'{statement}' takes var columns, and {cite(name.name)} is {f'a {kind}' if kind else 'not declared'}"
+        hint = "only var columns are imputed"
+        if kind is None:
+            hint = self.near_var(name.name) or f"declare it: var {quote_name(shorten(name.name))}"
+        self.error(message, name.span, hint)
+
+    def require_columns(self, names: Iterable[Name], statement: str) -> tuple[Name, ...]:
+        """The names, checked to be distinct and not params."""
+        distinct: dict[str, Name] = {}
+        for name in names:
+            if name.name in distinct:
+                self.error(f"{cite(name.name)} is listed twice after '{statement}'", name.span)
+            elif self.is_a(name.name, "param"):
+                self.error(f"'{statement}' takes columns, and {cite(name.name)} is a param", name.span)
+            distinct.setdefault(name.name, name)
+        return tuple(distinct.values())
+
+    def count_expansion(self, size: int, span: Span) -> None:
+        self._expanded_size += size
+        if self._expanded_size > MAX_EXPANDED_SIZE:
+            raise Refusal(f"the model expands to more than {MAX_EXPANDED_SIZE:,} terms and operands", span)
+
+    def count_products(self, size: int, span: Span) -> None:
+        self._product_size += size
+        if self._product_size > MAX_PRODUCT_SIZE:
+            message = f"the interactions of the model multiply more than {MAX_PRODUCT_SIZE:,} columns in all"
+            raise Refusal(message, span, "list the interactions that you need, as a:b")
+
+
+def columns_in(node: Node) -> Iterator[Name | CellRef]:
+    """The names that give an expression its value, as opposed to those that filter its rows."""
+    return (leaf for leaf in walk(node, filters=False) if isinstance(leaf, Name | CellRef))
