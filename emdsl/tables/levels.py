@@ -1,0 +1,63 @@
+"""The levels of a categorical column, spelled alike whatever the file format."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+import numpy as np
+import polars as pl
+
+from emdsl.tables.column import Column, number_texts
+from emdsl.tables.numerals import is_spelled_missing, missing_numbers
+
+_NUMBER = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+][0-9]{1,3})?")
+_COMMA_NUMBER = re.compile(r"-?[0-9]+(,[0-9]+)?")
+_LEADING_ZERO = re.compile(r"-?0[0-9]")
+
+
+def categorize(
+    column: Column, missing: Sequence[str], decimal_mark: Callable[[], str]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Codes, -1 where missing, and the sorted levels. The work on text is done once for each distinct cell."""
+    cells = column.cells if column.cells.dtype.is_integer() else column.text()
+    distinct = cells.unique().drop_nulls()
+    trimmed = distinct.cast(pl.String).str.strip_chars()
+    absent = is_spelled_missing(trimmed, missing)
+    if len(missing_codes := missing_numbers(missing)):
+        as_numbers = trimmed.str.replace(",", ".") if decimal_mark() == "," else trimmed
+        # "099" is a code of its own, not the number 99.
+        is_number = ~trimmed.str.contains("^-?0[0-9]").to_numpy()
+        absent = absent | (is_number & np.isin(as_numbers.cast(pl.Float64, strict=False).to_numpy(), missing_codes))
+    distinct, trimmed = distinct.filter(~absent), trimmed.filter(~absent)
+    if distinct.is_empty():
+        return np.full(len(cells), -1, dtype=np.int64), ()
+
+    labels = [unicodedata.normalize("NFC", label) for label in trimmed.to_list()]
+    if all(map(_COMMA_NUMBER.fullmatch, labels)) and any("," in label for label in labels) and decimal_mark() == ",":
+        labels = [label.replace(",", ".") for label in labels]
+    if all(map(_NUMBER.fullmatch, labels)):
+        labels = _plain_numbers(labels)
+        levels = sorted(set(labels), key=lambda label: (Decimal(label), label))
+    else:
+        if all(label.lower() in ("true", "false") for label in labels):
+            labels = [label.lower() for label in labels]
+        levels = sorted(set(labels))
+    code_of = {level: code for code, level in enumerate(levels)}
+    codes = cells.replace_strict(distinct, [code_of[label] for label in labels], default=-1, return_dtype=pl.Int64)
+    return codes.fill_null(-1).to_numpy(writable=True), tuple(levels)
+
+
+def _plain_numbers(labels: list[str]) -> list[str]:
+    """36.0 as 36 and 1.50 as 1.5, unless that would merge codes such as 1.1 and 1.10."""
+    if all(label.isdigit() for label in labels):
+        return labels
+    whole = [label if _LEADING_ZERO.match(label) else re.sub(r"(?<=[0-9])\.0*$", "", label) for label in labels]
+    shortest = number_texts(pl.Series([float(label) for label in whole])).to_list()
+    plain = [
+        label if _LEADING_ZERO.match(label) or label.lstrip("-").isdigit() else short
+        for label, short in zip(whole, shortest, strict=True)
+    ]
+    return plain if len(set(plain)) == len(set(whole)) else whole

@@ -1,0 +1,56 @@
+"""What a user may state about a data file, where it cannot be told from the file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from emdsl.errors import UsageError
+
+_SPELLED_OUT = {
+    "tab": "\t",
+    "\\t": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "space": " ",
+    "dot": ".",
+    "point": ".",
+    "apostrophe": "'",
+    "none": "",
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """None means "work it out". `sheet` is a name or a number; it and `header_row` count from 1."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_row: int | None = None
+    format: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in ("delimiter", "decimal", "thousands"):
+            mark = getattr(self, field)
+            if isinstance(mark, str):
+                object.__setattr__(self, field, _SPELLED_OUT.get(mark.lower(), mark))
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise UsageError(f'--delimiter takes one character, or "tab" or "space", not {self.delimiter!r}.')
+        if self.decimal not in (None, ".", ","):
+            raise UsageError(f'--decimal takes "." or ",", not {self.decimal!r}.')
+        if self.thousands not in (None, "", ",", ".", " ", "'"):
+            raise UsageError(f'--thousands takes ",", ".", "space", "apostrophe" or "none", not {self.thousands!r}.')
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise UsageError("--decimal and --thousands cannot be the same mark.")
+        if self.header_row is not None and (not isinstance(self.header_row, int) or self.header_row < 1):
+            raise UsageError(f"--header-row counts from 1, so it cannot be {self.header_row!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise UsageError(
+                    f"--encoding {self.encoding} is not a known encoding. Common ones: utf-8, utf-16, cp1252."
+                ) from None

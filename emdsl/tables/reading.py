@@ -1,0 +1,111 @@
+"""From whatever the user gave to a table."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import os
+import re
+import sys
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from emdsl.errors import DataError, UsageError
+from emdsl.tables.delimited import read_delimited
+from emdsl.tables.formats import TEXT_FORMATS, WORKBOOK_FORMATS, input_format
+from emdsl.tables.frames import table_from_frame
+from emdsl.tables.numerals import NumberStyle
+from emdsl.tables.options import ReadOptions
+from emdsl.tables.table import Table
+
+
+def open_table(data: Any, options: ReadOptions | None = None, expected: Sequence[str] = ()) -> Table:
+    """Read a file, a folder of Parquet files, "-" (standard input), a frame or a dict of columns.
+
+    `expected` holds the column names that the model uses. They help to find the header, the sheet and the encoding.
+    """
+    if isinstance(data, Table):
+        return data
+    options = options or ReadOptions()
+    style = NumberStyle(options.decimal, options.thousands)
+    if not isinstance(data, str | os.PathLike):
+        return table_from_frame(data, style)
+    path = os.fsdecode(data)
+    source = "standard input" if path == "-" else path
+    if path != "-" and not os.path.lexists(path):
+        path = os.path.expanduser(path)
+    if path != "-" and os.path.isdir(path):
+        table = table_from_frame(_read_parquet_folder(Path(path)), style, source)
+    else:
+        table = _read_content(_load(path, source), source, options, style, expected)
+    if not table.n_rows:
+        raise DataError(f"{source} has a header but no rows of data.")
+    return table
+
+
+def _read_content(
+    content: bytes, source: str, options: ReadOptions, style: NumberStyle, expected: Sequence[str]
+) -> Table:
+    if not content:
+        raise DataError(f"{source} is empty.")
+    found = input_format(source, content, options.format)
+    if found in WORKBOOK_FORMATS:
+        from emdsl.tables.excel_reading import read_workbook
+
+        return read_workbook(content, source, options, expected)
+    if options.sheet is not None:
+        raise UsageError(f"--sheet is for Excel workbooks, and {source} is not one.")
+    if found in TEXT_FORMATS:
+        return read_delimited(content, source, options, expected, "\t" if found == "tsv" else ",")
+    if found == "parquet":
+        return table_from_frame(_read_parquet(io.BytesIO(content), source), style, source)
+    from emdsl.tables.stats_files import read_stats_file
+
+    return read_stats_file(content, found, source, options)
+
+
+def _load(path: str, source: str) -> bytes:
+    try:
+        if path != "-":
+            content = Path(path).read_bytes()
+        elif sys.stdin is None or sys.stdin.isatty():
+            raise UsageError('"-" reads the data from standard input, but nothing is piped in.')
+        else:
+            content = sys.stdin.buffer.read() if hasattr(sys.stdin, "buffer") else sys.stdin.read().encode()
+    except FileNotFoundError:
+        raise DataError(f"The data file {source} does not exist.") from None
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {source}: {getattr(error, 'strerror', None) or error}.") from error
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{source} is a damaged or incomplete gzip file: {error}.") from error
+
+
+def _read_parquet(file: Any, source: str, **settings: Any) -> pl.DataFrame:
+    try:
+        return pl.read_parquet(file, **settings)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError) as error:
+        raise DataError(f"Cannot read {source} as Parquet: {str(error).strip().partition(chr(10))[0]}") from error
+
+
+def _read_parquet_folder(folder: Path) -> pl.DataFrame:
+    files = [
+        file
+        for file in folder.rglob("*")
+        if file.suffix.lower() in (".parquet", ".pq")
+        and file.is_file()
+        and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
+    ]
+    if not files:
+        raise DataError(f"{folder} is a folder with no Parquet files in it. Give the name of a data file.")
+    # part.10 comes after part.9, as it was written.
+    files.sort(key=lambda file: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), file.as_posix()))
+    partitioned = "=" in str(files[0].parent.relative_to(folder))
+    return _read_parquet(files, str(folder), glob=False, hive_partitioning=partitioned)

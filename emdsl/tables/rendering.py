@@ -1,0 +1,121 @@
+"""From a table to the bytes of a file."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from emdsl.errors import DataError
+from emdsl.tables.column import NUMBER, replaced
+from emdsl.tables.delimited import DelimitedStore, Dialect
+from emdsl.tables.formats import output_format
+from emdsl.tables.stores import polars_frame
+from emdsl.tables.table import Table
+
+
+def render_table(table: Table, path: str | os.PathLike[str], format: str | None = None) -> bytes:
+    """The table in `format`, or else the format that the path's extension names. Nothing is written."""
+    found, compressed = output_format(path, format)
+    if found == "xlsx":
+        from emdsl.tables.excel_writing import render_workbook
+
+        return render_workbook(table)
+    if found == "parquet":
+        return _render_parquet(table)
+    content = _render_delimited(table, found)
+    return gzip.compress(content, compresslevel=6, mtime=0) if compressed else content
+
+
+def _render_parquet(table: Table) -> bytes:
+    frame = table.to_native()
+    if not isinstance(frame, pl.DataFrame) or pl.Object in frame.dtypes:
+        frame = polars_frame(table.names, [table.column(position) for position in range(len(table.names))])
+    file = io.BytesIO()
+    try:
+        frame.write_parquet(file)
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"Cannot write {table.source} as Parquet: {error}") from error
+    return file.getvalue()
+
+
+def _render_delimited(table: Table, found: str) -> bytes:
+    store = table.store if isinstance(table.store, DelimitedStore) else _as_delimited(table)
+    dialect = store.dialect
+    delimiter = dialect.delimiter
+    if found == "tsv":
+        delimiter = "\t"
+    elif found == "csv" and delimiter in "\t " and not table.source.lower().endswith((".csv", ".csv.gz")):
+        delimiter = ","
+
+    def line(fields: Sequence[str]) -> str:
+        series = pl.Series(fields, dtype=pl.String)
+        return delimiter.join(series if delimiter == dialect.delimiter else _requoted(series, delimiter))
+
+    columns = list(store.fields)
+    if store is table.store:
+        for position, (rows, _) in table.fills.items():
+            columns[position] = replaced(columns[position], rows, _imputed_fields(table, store, position))
+    if delimiter != dialect.delimiter:
+        columns = [_requoted(fields, delimiter) for fields in columns]
+    lines = _joined(columns, delimiter)
+    if len(table.names) == 1 and len(lines) and not lines[-1].strip():
+        lines = replaced(lines, np.array([len(lines) - 1]), pl.Series(['""']))  # or it would read as padding
+    if store.other_rows:
+        places = [above for above, _ in store.other_rows]
+        order = np.insert(np.arange(len(lines)), places, len(lines) + np.arange(len(places)))
+        others = pl.Series([delimiter.join(fields) for _, fields in store.other_rows], dtype=pl.String)
+        lines = pl.concat([lines, others]).gather(order)
+
+    top = [f"sep={delimiter}"] if dialect.declares_delimiter else []
+    top += [*map(line, store.titles), line(store.header)]
+    text = dialect.line_end.join([*top, *lines.to_list(), *([""] if dialect.ends_with_line_end else [])])
+    return (("\ufeff" if dialect.has_byte_order_mark else "") + text).encode(dialect.encoding)
+
+
+def _joined(columns: Sequence[pl.Series], delimiter: str) -> pl.Series:
+    if not columns:
+        return pl.Series([], dtype=pl.String)
+    frame = pl.DataFrame({str(position): fields for position, fields in enumerate(columns)})
+    return frame.select(pl.concat_str(pl.all(), separator=delimiter, ignore_nulls=True)).to_series().alias("")
+
+
+def _imputed_fields(table: Table, store: DelimitedStore, position: int) -> pl.Series:
+    delimiter = store.dialect.delimiter
+    text = table.imputed_texts(position).fill_null("NA" if delimiter == " " else "")
+    fields = store.fields[position]
+    numbers = fields.filter(fields.str.contains("[0-9]"))
+    # Quote as the column's other numbers are quoted, unless that was only for a delimiter in them.
+    optional = numbers.filter(~numbers.str.contains(delimiter, literal=True))
+    quoted = (optional if len(optional) or len(numbers) else fields).str.starts_with('"')
+    return _quoted(text, delimiter, always=len(quoted) > 0 and bool(quoted.all()))
+
+
+def _quoted(text: pl.Series, delimiter: str, always: bool = False) -> pl.Series:
+    needed = text.str.contains_any([delimiter, '"', "\r", "\n"]) | always
+    if not needed.any():
+        return text
+    return ('"' + text.str.replace_all('"', '""', literal=True) + '"').alias("").zip_with(needed.fill_null(False), text)
+
+
+def _requoted(fields: pl.Series, delimiter: str) -> pl.Series:
+    """Fields of one dialect as fields of another."""
+    is_quoted = fields.str.contains(r'(?s)^ *".*" *$').fill_null(True)
+    return fields.zip_with(is_quoted, _quoted(fields, delimiter))
+
+
+def _as_delimited(table: Table) -> DelimitedStore:
+    """A typed table, imputed values included, as the fields of a plain CSV file."""
+    fields = []
+    for position in range(len(table.names)):
+        column = table.column(position)
+        text = column.text()
+        if column.types is not None and table.decimal_mark(position) == ",":  # one mark for the whole column
+            text = text.str.replace(".", ",", literal=True).zip_with(pl.Series(column.types == NUMBER), text)
+        fields.append(_quoted(text.fill_null(""), ","))
+    header = _quoted(pl.Series(table.names, dtype=pl.String), ",")
+    return DelimitedStore(tuple(fields), tuple(header), Dialect())
