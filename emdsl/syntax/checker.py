@@ -181,8 +181,8 @@ class _Builder:
             if isinstance(node, Name) and (self.scope.is_a(node.name, "param") or node.name in self.scope.excused):
                 continue
             if isinstance(node, Name | CellRef | Aggregate):
-                hint = suggest(node.name, self._params) if isinstance(node, Name) else None
-                raise Mistake("a starting value is made of numbers and params only", node.span, hint)
+                near = self.scope.near(node.name, "param") if isinstance(node, Name) else None
+                raise Mistake("a starting value is made of numbers and params only", node.span, near)
         if not self.scope.is_a(name.name, "var"):
             return
         target = expression(target_tree, self.scope)

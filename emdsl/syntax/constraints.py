@@ -87,6 +87,8 @@ def _check_lists(sides: list[list[Expr]], scope: Scope) -> None:
     lists = [side for side in sides if len(side) > 1]
     if len(lists) > 1:
         raise Mistake("only one side of a constraint can be a list", _between(lists[1][0], lists[1][-1]), hint)
+    if lists and all(isinstance(item, Number) for item in lists[0]):
+        raise Mistake("a list of numbers cannot be a bound or a total", _between(lists[0][0], lists[0][-1]), hint)
     for before, side, after in zip(sides, sides[1:], sides[2:], strict=False):
         if len(side) > 1 and (scope.first_var(before[0]) or scope.first_var(after[0])):
             raise Mistake("a comma cannot join two constraints", _between(side[0], side[-1]), hint)
@@ -111,7 +113,7 @@ def _check_softmax(relation: Relation, scope: Scope) -> None:
     if not isinstance(call.argument, Name):
         raise Mistake("softmax takes one var and nothing else", call.argument.span, "for an expression, use sum")
     if not scope.may_hold_var(call.argument):
-        hint = scope.near_var(call.argument.name) or "declare the column with 'var'"
+        hint = scope.near(call.argument.name, "var") or "declare the column with 'var'"
         raise Mistake(f"softmax takes a var, and {cite(call.argument.name)} is not one", call.argument.span, hint)
 
 
@@ -125,7 +127,7 @@ def _require_var(relation: Relation, scope: Scope) -> None:
         keyword = {"weight": "weights", "split": "split by"}.get(left.name, left.name)
         raise Mistake(message, _between(left, right), f"a declaration has no '=': write {keyword} and then the name")
     for leaf in unknown:
-        if near := scope.near_var(leaf.name):
+        if near := scope.near(leaf.name, "var"):
             raise Mistake(message, leaf.span, near)
     if not unknown:
         raise Mistake(message, _between(left, right), "only var columns are imputed")

@@ -8,7 +8,7 @@ import re
 import sys
 
 from emdsl.errors import UsageError
-from emdsl.syntax.characters import printable
+from emdsl.syntax.characters import clean, printable
 from emdsl.syntax.limits import MAX_CHARACTERS
 
 _MAX_BYTES = 4 * MAX_CHARACTERS + 4
@@ -47,7 +47,7 @@ def decode(data: bytes, name: str) -> str:
     encoding = _wide_encoding(data)
     if encoding is None:
         data = data.removeprefix(codecs.BOM_UTF8)
-        encoding = "utf-8" if _try_decode(data, "utf-8") is not None else _code_page(data)
+        encoding = "utf-8" if _try_decode(data, "utf-8") is not None else _code_page(data, name)
     text = _try_decode(data, encoding)
     if text is None or "\x00" in text or len(_CONTROL.findall(text)) > 2 + len(text) // 50:
         if _DECLARED_ENCODING.match(data):
@@ -78,16 +78,26 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _code_page(data: bytes) -> str:
+def _code_page(data: bytes, name: str) -> str:
     """The declared code page, or else the one that reads most like words; Windows Western wins a tie."""
     if declared := _DECLARED_ENCODING.match(data):
         return declared[1].decode()
+    _refuse_damaged_utf8(data, name)
     if _NON_LATIN_WORD.search(data) and b"\x00" not in data:
         from charset_normalizer import from_bytes
 
         if best := from_bytes(data, cp_isolation=_OTHER_CODE_PAGES).best():
             return best.encoding
     return max(_LATIN_CODE_PAGES, key=lambda encoding: _plausibility(_try_decode(data, encoding)))
+
+
+def _refuse_damaged_utf8(data: bytes, name: str) -> None:
+    """Read in a code page, UTF-8 with a few stray bytes would have every accented name garbled."""
+    text = data.decode("utf-8", errors="replace")
+    damaged = text.count("\ufffd")
+    if sum(not character.isascii() for character in text) - damaged >= 2 * damaged:
+        line = clean(text.partition("\ufffd")[0]).count("\n") + 1
+        raise _unreadable(name, f"it is UTF-8, but line {line} holds a byte that is not. Type that line again")
 
 
 def _plausibility(text: str | None) -> int:

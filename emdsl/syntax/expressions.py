@@ -153,7 +153,7 @@ def _call(tree: Tree, scope: Scope, place: Place) -> Call | Aggregate:
     rows: Any = selection.data.removeprefix("only_") if selection else "all"
     if selection and not scope.may_hold_var(argument):
         first = next(columns_in(argument), None)
-        hint = (first and scope.near_var(first.name)) or "declare the column with 'var'"
+        hint = (first and scope.near(first.name, "var")) or "declare the column with 'var'"
         raise Mistake(f"'{rows}' needs a var to tell which rows are {rows}", argument.span, hint)
     return Aggregate(function.value, rows, argument, condition(parts(where)[0], scope) if where else None, span)
 

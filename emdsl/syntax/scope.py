@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 Kind = Literal["var", "factor", "param"]
 
+_NAME_SEARCH_BUDGET = 30_000
+
 
 def name_of(token: Token) -> Name:
     return Name(unquote(token.value) if token.type == "QUOTED_NAME" else token.value, span_of(token))
@@ -80,8 +82,12 @@ class Scope:
     def may_hold_var(self, node: Node) -> bool:
         return any(leaf.name in self.excused or self.is_a(leaf.name, "var") for leaf in columns_in(node))
 
-    def near_var(self, name: str) -> str | None:
-        return suggest(name, (other for other, kind in self.kinds.items() if kind == "var"))
+    def near(self, name: str, *kinds: Kind) -> str | None:
+        """A hint with the nearest declared name of these kinds."""
+        # Each search reads every name, so a huge model gets these hints for its first errors only.
+        if len(self.kinds) * len(self.diagnostics) > _NAME_SEARCH_BUDGET:
+            return None
+        return suggest(name, (other for other, kind in self.kinds.items() if kind in kinds))
 
     def require_var(self, name: Name | CellRef, statement: str) -> None:
         kind = self.kinds.get(name.name)
@@ -90,7 +96,7 @@ class Scope:
         message = f"'{statement}' takes var columns, and {cite(name.name)} is {f'a {kind}' if kind else 'not declared'}"
         hint = "only var columns are imputed"
         if kind is None:
-            hint = self.near_var(name.name) or f"declare it: var {quote_name(shorten(name.name))}"
+            hint = self.near(name.name, "var") or f"declare it: var {quote_name(shorten(name.name))}"
         self.error(message, name.span, hint)
 
     def require_columns(self, names: Iterable[Name], statement: str) -> tuple[Name, ...]:

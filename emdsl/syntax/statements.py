@@ -53,6 +53,10 @@ def _has_tilde(line: list[Token]) -> bool:
     return any(token.type == "_TILDE" for token in line)
 
 
+def _has_relation(line: list[Token]) -> bool:
+    return any(token.type in COMPARATORS for token in itertools.takewhile(lambda token: token != "where", line))
+
+
 def _is_declaration(line: list[Token]) -> bool:
     """Whether the line starts with two words that cannot follow each other inside any statement."""
     if len(line) < 2 or line[0] not in LEADING_KEYWORDS or line[1].type not in WORDS:
@@ -88,9 +92,9 @@ class _Statement:
         leader = self.tokens[0]
         is_list = leader.type != "NAME" and leader in _NAME_LISTS
         if _has_tilde(line):
-            return leader.type != "NAME" and leader in LEADING_KEYWORDS or bool(self._seen & {"_TILDE", *COMPARATORS})
+            return (leader.type != "NAME" and leader in LEADING_KEYWORDS) or bool(self._seen & {"_TILDE", *COMPARATORS})
         if is_list or ("_TILDE" in self._seen and "_WHERE" not in self._seen):
-            return any(token.type in COMPARATORS for token in itertools.takewhile(lambda t: t != "where", line))
+            return _has_relation(line)
         return False
 
     def extend(self, line: list[Token], next_line: list[Token]) -> None:
@@ -126,7 +130,7 @@ def _leads_statement(line: list[Token]) -> bool:
         return True
     if line[0] != "missing" or line[1].type not in ("MINUS", "PLUS") or line[-1].type in OPERATORS:
         return False
-    return len(line) > 2 and line[2].type == "NUMBER" and not any(token.type in COMPARATORS for token in line)
+    return len(line) > 2 and line[2].type == "NUMBER" and not _has_relation(line)
 
 
 def _negates(ahead: list[Token]) -> bool:

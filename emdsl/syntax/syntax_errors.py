@@ -55,6 +55,11 @@ _EXAMPLES = {
     "_INTEGER": "integer a, b",
     "_TWOWAY": "twoway a, b, c",
 }
+_OTHER_KEYWORDS = {
+    **dict.fromkeys(("variable", "variables", "numeric"), "did you mean var?"),
+    **dict.fromkeys(("class", "categorical"), "did you mean factor?"),
+    **dict.fromkeys(("parameter", "const", "let"), "did you mean param?"),
+}
 _NAME_LISTS = ("_VAR", "_FACTOR", "_LABEL", "_INTEGER", "_SPLIT", "_WEIGHTS")
 _FORMS = "an equation looks like y ~ x, a constraint like y >= 0, a declaration like var x, y"
 _NAME_PIECES = NAMES | {"NUMBER", "DOT", STRAY}
@@ -96,12 +101,13 @@ def _foreign_spelling(tokens: list[Token], at: int) -> Mistake | None:
 
 def _bad_opening(tokens: list[Token], at: int) -> Mistake | None:
     first = tokens[0]
-    if first.type in OPERATORS or first.type == "_COMMA":
-        if at == 0 or (at == len(tokens) and not any(token.type in COMPARATORS for token in tokens)):
-            hint = f"to continue the line above, move the '{first}' to the end of it"
-            if first.type == "_TILDE":
-                hint = "name the response on its left, as in y ~ x"
-            return Mistake(f"a statement cannot start with '{first}'", span_of(first), hint)
+    hint: str | None
+    is_fragment = at == 0 or (at == len(tokens) and not any(token.type in COMPARATORS for token in tokens))
+    if is_fragment and first.type in OPERATORS | {"_COMMA"}:
+        hint = f"to continue the line above, move the '{first}' to the end of it"
+        if first.type == "_TILDE":
+            hint = "name the response on its left, as in y ~ x"
+        return Mistake(f"a statement cannot start with '{first}'", span_of(first), hint)
     if first.type != "NAME" or len(tokens) == 1:
         return None
     if first in LEADING_KEYWORDS and tokens[1].type == "COLON":
@@ -112,9 +118,8 @@ def _bad_opening(tokens: list[Token], at: int) -> Mistake | None:
         return Mistake(
             f"a statement cannot start with '{first}'", span_of(first), "indent it to continue the line above"
         )
-    hint = suggest(first, LEADING_KEYWORDS) or suggest(first[:3], ("var", "int"))
+    hint = _OTHER_KEYWORDS.get(first.lower()) or suggest(first, LEADING_KEYWORDS)
     if hint or not any(token.type in COMPARATORS or token.type == "_TILDE" for token in tokens):
-        hint = hint and hint.replace(" int?", " integer?")
         return Mistake(f"unknown statement '{shorten(first)}'", span_of(first), hint or _FORMS)
     return None
 
@@ -224,6 +229,7 @@ def _unexpected(tokens: list[Token], at: int, expected: Collection[str]) -> Mist
     if at == 0:
         return Mistake(f"a statement cannot start with {shown}", span, _FORMS)
     previous = tokens[at - 1]
+    hint: str | None
     if previous.type == "_IN" or (before[-3:-2] == ["_IN"] or previous.type == "_COMMA") and "_IN" in before:
         hint = 'list numbers or quoted texts in round brackets: g in ("a", "b")'
         return Mistake(f"unexpected {shown} in the list after 'in'", span, hint)
@@ -240,6 +246,8 @@ def _hint_for_misplaced(token: Token, before: list[str]) -> str | None:
         return "a param is one plain number, as in: param T = 43"
     if before[0] == "_WEIGHTS":
         return "the weights are one column, as in: weights w"
+    if before[0] in _NAME_LISTS and token.type == "COLON":
+        return "there are no ranges of columns: list each name"
     if before[0] in _EXAMPLES and "_WHERE" not in before:
         return None
     if token.type == "_TILDE":

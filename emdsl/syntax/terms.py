@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from emdsl.syntax.diagnostics import Mistake
 from emdsl.syntax.expressions import expression, text_as_column
 from emdsl.syntax.functions import AGGREGATES, TRANSFORMS, call_parts, unknown_function
 from emdsl.syntax.grammar import parts, span_of, ungrouped
 from emdsl.syntax.limits import MAX_EQUATION_TERMS
-from emdsl.syntax.names import cite, quote_name, shorten, suggest
+from emdsl.syntax.names import cite, quote_name, shorten
 from emdsl.syntax.nodes import Atom, Number, Span, Term
 from emdsl.syntax.scope import Scope, name_of
 
@@ -61,8 +61,7 @@ def _declared_column(tree: Tree, scope: Scope) -> Atom:
         if name in scope.labels:
             scope.error(f"{cite(name)} is only a label, so an equation cannot use it", span, declare)
         else:
-            columns = (other for other, kind in scope.kinds.items() if kind != "param")
-            scope.error(f"{cite(name)} is not declared", span, suggest(name, columns) or declare)
+            scope.error(f"{cite(name)} is not declared", span, scope.near(name, "var", "factor") or declare)
         scope.excused.add(name)
     return Atom(name, "identity", 1.0, span)
 
@@ -100,7 +99,7 @@ class RightSide:
         raise Mistake("a sign cannot stand inside a term", span, "remove a term with: y ~ . - a")
 
     def _sum(self, tree: Tree, outermost: bool) -> Terms:
-        children = ["+", *parts(tree)] if tree.data == "sum" else ["+", tree]
+        children: list[Any] = ["+", *parts(tree)] if tree.data == "sum" else ["+", tree]
         terms: Terms = {}
         for sign, operand in zip(children[::2], children[1::2], strict=True):
             if sign == "+" and operand.data == "prefixed":
@@ -148,7 +147,7 @@ class RightSide:
         _check_count(len(left) * len(right), span)
         atoms = len(right) * sum(map(len, left.values())) + len(left) * sum(map(len, right.values()))
         self._scope.count_products(atoms, span)
-        products = (self._multiply(first, second, span) for first in left.values() for second in right.values())
+        products = [self._multiply(first, second, span) for first in left.values() for second in right.values()]
         terms = _union(left, right) if symbol == "*" else {}
         for product in products:
             terms.setdefault(term_key(product), product)
