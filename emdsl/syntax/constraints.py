@@ -88,6 +88,7 @@ def _check_lists(sides: list[list[Expr]], scope: Scope) -> None:
     if len(lists) > 1:
         raise Mistake("only one side of a constraint can be a list", _between(lists[1][0], lists[1][-1]), hint)
     if lists and all(isinstance(item, Number) for item in lists[0]):
+        hint = "write one number, with no thousands separator"
         raise Mistake("a list of numbers cannot be a bound or a total", _between(lists[0][0], lists[0][-1]), hint)
     for before, side, after in zip(sides, sides[1:], sides[2:], strict=False):
         if len(side) > 1 and (scope.first_var(before[0]) or scope.first_var(after[0])):

@@ -16,7 +16,7 @@ from emdsl.syntax.nodes import Model, Source, Span
 from emdsl.syntax.scope import Scope, name_of
 from emdsl.syntax.statements import split_statements
 from emdsl.syntax.syntax_errors import explain, reject_grouped_digits
-from emdsl.syntax.tokens import COMPARATORS, NAMES, scan, spell
+from emdsl.syntax.tokens import COMPARATORS, NAMES, STRAY, scan, spell
 
 if TYPE_CHECKING:
     from lark import Token
@@ -60,13 +60,15 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 def _parse_statements(text: str, scope: Scope) -> list[Statement]:
     statements = []
-    for tokens in split_statements(scan(text)):
+    all_tokens = scan(text)
+    for tokens in split_statements(all_tokens):
         try:
             statements.append(Statement(_parse_tree(tokens), spell(tokens), span_of(tokens[0], tokens[-1])))
         except Mistake as mistake:
             scope.report(mistake.diagnostic)
             if _may_declare(tokens):
-                scope.excused.update(name_of(token).name for token in tokens if token.type in NAMES)
+                doubtful = all_tokens if _hides_names(tokens) else tokens
+                scope.excused.update(name_of(token).name for token in doubtful if token.type in NAMES)
     return statements
 
 
@@ -74,6 +76,13 @@ def _may_declare(tokens: list[Token]) -> bool:
     if tokens[0].type in ("_VAR", "_FACTOR", "_PARAM"):
         return True
     return not any(token.type == "_TILDE" or token.type in COMPARATORS for token in tokens)
+
+
+def _hides_names(tokens: list[Token]) -> bool:
+    """Whether a declaration may mean names that it does not show: a range, or what follows an open backtick."""
+    if tokens[0].type not in ("_VAR", "_FACTOR"):
+        return False
+    return any(token.type == "COLON" or (token.type == STRAY and token[0] == "`") for token in tokens)
 
 
 def _parse_tree(tokens: list[Token]) -> Tree:
