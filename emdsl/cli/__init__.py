@@ -1,1 +1,31 @@
-"""The command line."""
+"""The command line: a thin layer over the functions of `emdsl.commands`."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+
+from emdsl.errors import EmdslError
+
+
+def main(arguments: list[str] | None = None) -> None:
+    from emdsl.cli.app import app
+    from emdsl.cli.console import complain
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="emdsl")
+    except EmdslError as error:
+        complain(error)
+        sys.exit(error.exit_status)
+    except MemoryError:
+        complain("there is not enough memory. Fit the table in parts with `split by`, or from Parquet with --scheduler")
+        sys.exit(4)
+    except Exception as error:
+        if os.environ.get("EMDSL_TRACEBACK"):
+            raise
+        complain(f"a fault in emdsl itself ({type(error).__name__}: {error}). Set EMDSL_TRACEBACK=1 to see where")
+        sys.exit(1)

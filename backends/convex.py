@@ -1,0 +1,59 @@
+"""Convex problems as a quadratic programme, through cvxpy and Clarabel."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from emdsl.backend import Backend
+
+if TYPE_CHECKING:
+    from emdsl.ir.problem import Problem, Solution
+
+STATUS: dict[str, Any] = {
+    "optimal": "solved",
+    "optimal_inaccurate": "stopped",
+    "user_limit": "stopped",
+    "infeasible": "infeasible",
+}
+
+
+class CvxpyBackend(Backend):
+    description = "cvxpy with Clarabel: complete predictors, bounds and linear constraints"
+
+    def solve(self, problem: Problem, time_limit: float | None = None) -> Solution:
+        import cvxpy as cp
+        import numpy as np
+
+        from emdsl.ir.problem import Solution
+
+        # The unknown is the offset from the complete rows' own fit, so the folded term has no linear part.
+        offset = cp.Variable(problem.size)
+        x = offset + problem.folded.centre
+        objective = cp.quad_form(offset, cp.psd_wrap((problem.folded.gram + problem.folded.gram.T) / 2))
+        if problem.residuals.size:
+            objective += cp.sum_squares(problem.residuals.linear @ x + problem.residuals.constant)
+
+        rules = []
+        limits = [(x, problem.lower, problem.upper)]
+        if problem.constraints.size:
+            rows = problem.constraints.linear @ x + problem.constraints.constant
+            limits.append((rows, problem.row_lower, problem.row_upper))
+        for values, lower, upper in limits:
+            if len(at := np.flatnonzero(lower == upper)):
+                rules.append(values[at] == lower[at])
+            if len(at := np.flatnonzero(np.isfinite(lower) & (lower < upper))):
+                rules.append(values[at] >= lower[at])
+            if len(at := np.flatnonzero(np.isfinite(upper) & (lower < upper))):
+                rules.append(values[at] <= upper[at])
+
+        programme = cp.Problem(cp.Minimize(objective), rules)
+        options = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-12, "time_limit": time_limit or np.inf}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # "may be inaccurate": the status says so, and the point is rechecked
+                programme.solve(solver=cp.CLARABEL, **options)
+        except cp.SolverError as error:
+            return Solution("failed", message=str(error))
+        point = None if offset.value is None else offset.value + problem.folded.centre
+        return Solution(STATUS.get(programme.status, "failed"), point, f"Clarabel ended with {programme.status}")

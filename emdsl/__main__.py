@@ -1,0 +1,3 @@
+from emdsl.cli import main
+
+main()

@@ -1,0 +1,144 @@
+"""`emdsl.explain`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emdsl.backend import choose, load_backend
+from emdsl.commands.inputs import ModelLike, as_data, as_model
+from emdsl.compile.design import row_count
+from emdsl.compile.lower import lower
+from emdsl.estimators.em.structure import is_single_regression, read_structure
+from emdsl.ir.system import System
+from emdsl.notices import Notice, count, listing
+from emdsl.output.layout import Printable, Section
+from emdsl.output.records import SCHEMA, group_text
+from emdsl.pipeline.plan import Plan, make_plans
+from emdsl.tables import ReadOptions
+
+MOST_PARTS = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation(Printable):
+    method: str
+    missing: dict[str, int]
+    deduced: int
+    constraints: list[dict[str, Any]]
+    parts: list[dict[str, Any]]
+    warnings: list[Notice]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"schema": SCHEMA, **vars(self), "warnings": [vars(warning) for warning in self.warnings]}
+
+    def sections(self) -> list[Section]:
+        columns = listing((f"{amount:,} in {name}" for name, amount in self.missing.items() if amount), most=8)
+        title = f"{count(sum(self.missing.values()), 'missing cell')}{': ' if columns else ''}{columns}"
+        note = f"method {self.method}, {count(len(self.parts), 'separate problem')}"
+        note += f"; the constraints alone fix {count(self.deduced, 'cell')}" if self.deduced else ""
+        rows = [
+            [str(own["line"]), own["text"], f"{own['relations']:,}", f"{own['kept']:,}"] for own in self.constraints
+        ]
+        found = [Section(title, note=note), Section("", ["line", "constraint", "relations", "kept"], rows, "rlrr")]
+        if rows:
+            found.append(Section(note="Relations that are not kept became bounds, fixed a cell or follow from others."))
+        for number, part in enumerate(self.parts[:MOST_PARTS], 1):
+            title = ", ".join(filter(None, [f"Problem {number}", group_text(part["group"])]))
+            rows = [
+                [str(own["line"]), own["response"], f"{own['rows']:,}", f"{own['coefficients']:,}"]
+                for own in part["equations"]
+            ]
+            lines = [
+                f"unknowns: {count(part['cells'], 'cell')} ({part['bounded']:,} bounded) and {count(part['coefficients'], 'coefficient')}",
+                f"class: {part['class']}",
+                *(f"  {cause}" for cause in part["causes"][:4]),
+                f"backend: {part['backend']}, because {part['reason']}",
+            ]
+            found.append(Section(title, ["line", "response", "rows", "coefficients"], rows, "rlrr", "\n".join(lines)))
+        if len(self.parts) > MOST_PARTS:
+            found.append(Section(note=f"and {len(self.parts) - MOST_PARTS:,} more: --json lists them"))
+        return found
+
+
+def explain(
+    model: ModelLike,
+    data: Any,
+    *,
+    method: str | None = None,
+    backend: str = "auto",
+    params: Mapping[str, float] | None = None,
+    read: ReadOptions | None = None,
+) -> Explanation:
+    """The compiled problem: its unknowns, equations, constraints and class, and the backend with the reason for it."""
+    model = as_model(model, method, params)
+    if backend != "auto":
+        load_backend(backend)
+    source = as_data(model, data, read)
+    plans = make_plans(source)
+    constraints = [
+        {
+            "line": statement.span.line,
+            "text": statement.text,
+            "relations": sum(_rows_of(plan.system, statement.span.line) for plan in plans),
+            "kept": sum(_rows_of(plan.presolved.system, statement.span.line) for plan in plans),
+        }
+        for statement in model.constraints
+    ]
+    return Explanation(
+        method=model.method,
+        missing={name: sum(len(plan.system.columns[name].cells) for plan in plans) for name in source.variables},
+        deduced=sum(
+            int((~np.isnan(plan.presolved.values) & (plan.system.cells.variable >= 0)).sum()) for plan in plans
+        ),
+        constraints=constraints,
+        parts=[_part(plan, part, backend) for plan in plans for part in plan.parts],
+        warnings=[notice for plan in plans for notice in plan.located(plan.notices)],
+    )
+
+
+def _rows_of(system: System, line: int) -> int:
+    return int((system.constraints.lines == line).sum())
+
+
+def _part(plan: Plan, system: System, backend: str) -> dict[str, Any]:
+    cells = system.cells
+    equations = [
+        {
+            "line": own.line,
+            "response": own.response.label,
+            "rows": row_count(system, own),
+            "coefficients": len(own.names),
+        }
+        for own in system.equations
+    ]
+    record = {
+        "group": plan.data.group,
+        "cells": int((cells.variable >= 0).sum()),
+        "bounded": int((np.isfinite(cells.lower) | np.isfinite(cells.upper)).sum()),
+        "coefficients": sum(len(equation.names) for equation in system.equations),
+        "equations": equations,
+    }
+    if plan.data.model.method == "em" and not is_single_regression(system):
+        causes = [
+            f"line {block.line}: {listing(piece.label for piece in block.members)} given {count(len(block.terms), 'term')}"
+            for block in read_structure(system).blocks
+        ]
+        reason = "the E-step takes linear equalities itself; a backend is called only where another constraint binds"
+        return record | {
+            "class": "normal likelihood",
+            "causes": causes,
+            "backend": "none" if backend == "auto" else backend,
+            "reason": reason,
+        }
+    problem = lower(system).problem
+    choice = choose(problem, backend)
+    return record | {
+        "class": "convex" if problem.is_convex else "nonlinear",
+        "causes": [f"line {cause.line}: {cause.reason}" for cause in problem.nonlinearities],
+        "backend": choice.name,
+        "reason": choice.reason,
+    }

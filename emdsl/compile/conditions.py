@@ -1,0 +1,134 @@
+"""Evaluate `where` conditions, and arithmetic on known values."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emdsl.ir.transforms import apply
+from emdsl.numerics.arrays import Floats, Mask
+from emdsl.syntax import nodes
+
+if TYPE_CHECKING:
+    from emdsl.compile.data import Data
+
+COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+ARITHMETIC = {"*": np.multiply, "/": np.divide, "^": np.power}
+
+
+def known_value(node: nodes.Expr, read: Callable[[nodes.Name], Any]) -> Any:
+    """The value of an expression that holds no unknown; `read` gives each name's value."""
+    with np.errstate(all="ignore"):
+        match node:
+            case nodes.Number():
+                return np.float64(node.value)
+            case nodes.Name():
+                return read(node)
+            case nodes.Negate():
+                return -known_value(node.operand, read)
+            case nodes.Sum():
+                return sum(sign * known_value(part, read) for sign, part in zip(node.signs, node.operands, strict=True))
+            case nodes.Binary():
+                return ARITHMETIC[node.operator](known_value(node.left, read), known_value(node.right, read))
+            case nodes.Call():
+                return apply(node.function, known_value(node.argument, read))
+    raise AssertionError("the checker allows no total or single cell here")
+
+
+def holds(condition: nodes.Condition | None, data: Data, among: Mask | None = None, flags: bool = False) -> Mask:
+    """The rows of `among` where the condition is true.
+
+    With `flags`, an empty cell equals nothing, as suits a column of suppression flags. Otherwise it is an error,
+    unless the rest of an `and` or `or` has already settled that row.
+    """
+    among = np.ones(len(data), dtype=bool) if among is None else among
+    match condition:
+        case None:
+            return among
+        case nodes.Not():
+            return among & ~holds(condition.operand, data, among, flags)
+        case nodes.Logical(operator="and"):
+            for operand in condition.operands:
+                among = holds(operand, data, among, flags)
+            return among
+        case nodes.Logical():
+            found = np.zeros(len(data), dtype=bool)
+            for operand in condition.operands:
+                found |= holds(operand, data, among & ~found, flags)
+            return found
+        case nodes.InSet():
+            test = _Comparison(data, among, flags)
+            return among & np.any([test.run("==", condition.operand, option) for option in condition.options], axis=0)
+    return among & _Comparison(data, among, flags).run(condition.operator, condition.left, condition.right)
+
+
+class _Comparison:
+    def __init__(self, data: Data, among: Mask, flags: bool) -> None:
+        self.data, self.among, self.flags = data, among, flags
+
+    def run(self, symbol: str, left: nodes.Expr | nodes.Text, right: nodes.Expr | nodes.Text) -> Mask:
+        compare = COMPARISONS[symbol]
+        if isinstance(left, nodes.Text) or isinstance(right, nodes.Text):
+            # Comparing with "" is how a model asks about empty cells.
+            empty_allowed = any(isinstance(side, nodes.Text) and not side.value.strip() for side in (left, right))
+            result = compare(self._text(left, empty_allowed), self._text(right, empty_allowed))
+        elif self._is_text(left) and self._is_text(right):
+            result = compare(self._text(left, False), self._text(right, False))
+        else:
+            equality = symbol in ("==", "!=")
+            result = compare(self._number(left, equality), self._number(right, equality))
+        return np.broadcast_to(result, len(self.data))
+
+    def _is_text(self, node: nodes.Expr) -> bool:
+        if not isinstance(node, nodes.Name) or node.name in self.data.model.params or node.name in self.data.variables:
+            return False
+        return self.data.table.kind(node.name, self.data.model.missing_codes) in ("text", "date")
+
+    def _require(self, name: nodes.Name, missing: Mask) -> None:
+        if not self.flags and (missing := missing & self.among).any():
+            place = self.data.row_name(int(np.argmax(missing)))
+            hint = f'fill it in, or settle those rows first: `where {name.name} != "" and ...`'
+            message = f"{place}: `{name.name}` is missing, and a column in `where` must be complete"
+            raise self.data.error(message, name.span, hint)
+
+    def _text(self, node: nodes.Expr | nodes.Text, empty_allowed: bool) -> Any:
+        if isinstance(node, nodes.Text):
+            return node.value.strip()
+        if not isinstance(node, nodes.Name) or node.name in self.data.model.params:
+            raise self.data.error("a number is compared with text", node.span, "remove the quotes")
+        codes, levels = self.data.categories(node.name)
+        if not empty_allowed:
+            self._require(node, codes < 0)
+        return np.array([*levels, ""])[codes]
+
+    def _number(self, node: nodes.Expr, equality: bool) -> Any:
+        if equality and isinstance(node, nodes.Name) and self._is_text(node):
+            # Codes such as 11 and 31-33 share a column: the ones that are not numbers equal no number.
+            codes, levels = self.data.categories(node.name)
+            self._require(node, codes < 0)
+            return np.array([*map(_as_number, levels), np.nan])[codes]
+        return known_value(node, self._read)
+
+    def _read(self, name: nodes.Name) -> Floats | np.float64:
+        if name.name in self.data.model.params:
+            return np.float64(self.data.model.params[name.name])
+        values = self.data.numbers(name.name)
+        self._require(name, np.isnan(values))
+        return values
+
+
+def _as_number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan

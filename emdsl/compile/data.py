@@ -1,0 +1,142 @@
+"""The table as one model reads it: its columns by role, and its rows by name."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from emdsl.compile.conditions import holds
+from emdsl.compile.names import columns_used
+from emdsl.errors import DataError
+from emdsl.numerics.arrays import Floats, Ints, members
+from emdsl.syntax import Diagnostic, ModelError, nodes, suggest
+from emdsl.tables import Table
+
+
+class Data:
+    """All rows of a table, or one `split by` group of them. Positions count within the group."""
+
+    def __init__(self, model: nodes.Model, table: Table) -> None:
+        self.model, self.table = model, table
+        self.variables = tuple(name.name for name in model.variables)
+        self.factors = tuple(name.name for name in model.factors)
+        self.rows: Ints = np.arange(table.n_rows)
+        self.group: dict[str, str] = {}
+        self._numbers: dict[str, Floats] = {}
+        self._categories: dict[str, tuple[Ints, tuple[str, ...]]] = {}
+        self._check_names()
+        if not table.n_rows:
+            raise DataError(f"{table.source} has a header but no rows")
+        self._read_variables()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _check_names(self) -> None:
+        found: dict[str, Diagnostic] = {}
+        owners: dict[str, str] = {}
+        for use in columns_used(self.model):
+            actual = self.table.resolve(use.name)
+            if actual is None:
+                shown = ", ".join(self.table.names[:12]) + (", ..." if len(self.table.names) > 12 else "")
+                hint = suggest(use.name, [*self.table.names, *self.model.params]) or f"its columns are {shown}"
+                found.setdefault(
+                    use.name, Diagnostic(f"{self.table.source} has no column `{use.name}`", use.span, hint)
+                )
+            elif (owner := owners.setdefault(actual, use.name)) != use.name:
+                message = f"`{use.name}` and `{owner}` both name the column `{actual}`"
+                found.setdefault(use.name, Diagnostic(message, use.span, "spell it one way"))
+        if found:
+            raise ModelError(self.model.source, list(found.values()))
+
+    def _read_variables(self) -> None:
+        hidden: dict[str, Any] = {}
+        for rule in self.model.missing_rules:
+            chosen = holds(rule.where, self, flags=True)
+            for column in rule.columns:
+                hidden[column.name] = chosen | hidden.get(column.name, False)
+        faults = []
+        for name in self.variables:
+            try:
+                self._numbers[name] = self.table.numeric(name, self.model.missing_codes, hidden.get(name))
+            except DataError as error:
+                faults.append(str(error))
+        if faults:
+            raise DataError("\n".join(faults))
+
+    def error(self, message: str, span: nodes.Span, hint: str | None = None) -> ModelError:
+        return ModelError(self.model.source, [Diagnostic(message, span, hint)])
+
+    def numbers(self, name: str) -> Floats:
+        if name not in self._numbers:
+            self._numbers[name] = self.table.numeric(name, self.model.missing_codes)
+        return self._numbers[name][self.rows] if self.group else self._numbers[name]
+
+    def _all_categories(self, name: str) -> tuple[Ints, tuple[str, ...]]:
+        if name not in self._categories:
+            self._categories[name] = self.table.categories(name, self.model.missing_codes)
+        return self._categories[name]
+
+    def categories(self, name: str) -> tuple[Ints, tuple[str, ...]]:
+        codes, levels = self._all_categories(name)
+        return codes[self.rows] if self.group else codes, levels
+
+    def grouping(self, names: Sequence[nodes.Name | nodes.Atom], rows: Ints | None, role: str) -> tuple[Ints, Ints]:
+        """The group of each of `rows` (None for all), and the first position in each group."""
+        positions = np.arange(len(self)) if rows is None else rows
+        groups, size = np.zeros(len(positions), dtype=np.int64), min(len(positions), 1)
+        for name in names:
+            codes, levels = self.categories(name.name)
+            codes = codes if rows is None else codes[rows]
+            if (codes < 0).any():
+                place = self.row_name(positions[np.argmax(codes < 0)])
+                hint = "fill it in, give those rows a level of their own, or leave them out with `where`"
+                raise self.error(f"{place}: `{name.name}` is missing, and {role} must be complete", name.span, hint)
+            groups, size = _compact(groups * len(levels) + codes, size * len(levels))
+        first = np.empty(size, dtype=np.int64)
+        first[groups[::-1]] = positions[::-1]
+        return groups, first
+
+    def level(self, name: str, position: int) -> str:
+        codes, levels = self._all_categories(name)
+        code = codes[self.rows[position]]
+        return levels[code] if code >= 0 else "(empty)"
+
+    def split(self) -> Iterator[Data]:
+        if not self.model.split_by:
+            yield self
+            return
+        groups, _ = self.grouping(self.model.split_by, None, "a `split by` column")
+        for rows in members(groups):
+            part = copy(self)
+            part.rows = rows
+            part.group = {name.name: self.level(name.name, rows[0]) for name in self.model.split_by}
+            yield part
+
+    def position(self, reference: nodes.CellRef) -> int | None:
+        """Where a cell such as `x[3]` is; None if it is in another `split by` group."""
+        if reference.row > self.table.n_rows:
+            message = f"there is no row {reference.row:,}: {self.table.source} has {self.table.n_rows:,} rows"
+            raise self.error(message, reference.span, "rows count from 1, and the header is not counted")
+        at = int(np.searchsorted(self.rows, reference.row - 1))
+        return at if at < len(self) and self.rows[at] == reference.row - 1 else None
+
+    def row_name(self, position: int) -> str:
+        labels = ", ".join(f"{name.name} {self.level(name.name, position)}" for name in self.model.labels)
+        return f"row {self.rows[position] + 1}" + (f" ({labels})" if labels else "")
+
+    def group_name(self, by: Sequence[str] = (), position: int = 0) -> str:
+        keys = self.group | {name: self.level(name, position) for name in by}
+        return ", ".join(f"{name} {level}" for name, level in keys.items())
+
+
+def _compact(keys: Ints, size: int) -> tuple[Ints, int]:
+    """Renumber keys from 0 without gaps, in order."""
+    if size > 4 * len(keys) + 1000:
+        present, groups = np.unique(keys, return_inverse=True)
+        return groups, len(present)
+    used = np.bincount(keys, minlength=size) > 0
+    return keys if used.all() else (np.cumsum(used) - 1)[keys], int(used.sum())

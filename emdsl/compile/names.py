@@ -1,0 +1,37 @@
+"""Which columns a model reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from emdsl.syntax import nodes, walk
+
+Use = nodes.Name | nodes.CellRef
+
+
+def names_in(*roots: nodes.Expr | nodes.Condition | None) -> Iterator[Use]:
+    for root in roots:
+        if root is not None:
+            yield from (node for node in walk(root) if isinstance(node, nodes.Name | nodes.CellRef))
+
+
+def sides(constraint: nodes.Constraint) -> list[nodes.Expr]:
+    return [side for relation in constraint.relations for side in (relation.left, relation.right)]
+
+
+def spans_rows(*roots: nodes.Expr) -> bool:
+    """Whether an expression holds a total or a single cell, and so belongs to one particular table."""
+    return any(isinstance(node, nodes.Aggregate | nodes.CellRef) for root in roots for node in walk(root))
+
+
+def columns_used(model: nodes.Model) -> list[Use]:
+    uses: list[Use] = [*model.variables, *model.factors, *model.labels, *model.split_by]
+    uses += [model.weights] if model.weights else []
+    uses += names_in(*(rule.where for rule in model.missing_rules), *(equation.where for equation in model.equations))
+    for constraint in model.constraints:
+        uses += [*names_in(*sides(constraint), constraint.where, constraint.within), *constraint.by]
+    return [use for use in uses if use.name not in model.params]
+
+
+def column_names(model: nodes.Model) -> list[str]:
+    return list(dict.fromkeys(use.name for use in columns_used(model)))

@@ -1,0 +1,181 @@
+"""The E-step: the normal distribution of the missing cells, given the observed ones and the linear equalities.
+
+It works with the precision matrix P. A row's missing cells have covariance inv(P[m, m]), which is inverted once for
+each distinct pattern, and for all patterns of one size together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emdsl.estimators.em.frame import Frame, Group
+from emdsl.estimators.em.model import Chain, Statistics
+from emdsl.ir.system import Constraints
+from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, entry_rows, scaled
+from emdsl.numerics.factor import Factor
+
+
+@dataclass(frozen=True)
+class Known:
+    """matrix @ cells = target, on the frame's scale: the equalities that count as data."""
+
+    matrix: Sparse
+    target: Floats
+    rows: Ints  # of the system's constraints
+    across_rows: Mask
+
+    @staticmethod
+    def of(frame: Frame, constraints: Constraints) -> Known | None:
+        plain = frame.has_equation & (frame.system.cells.link == 0)
+        function = constraints.function
+        linear = ~function.nonlinear_rows() & (abs(function.linear) @ (~plain).astype(float) == 0)
+        if not len(rows := np.flatnonzero(constraints.is_equality & linear)):
+            return None
+        matrix = function.linear[rows]
+        target = constraints.lower[rows] - function.constant[rows] - matrix @ frame.cell_centre
+        table_rows = frame.cell_row[matrix.indices]
+        apart = table_rows != table_rows[matrix.indptr[:-1]][entry_rows(matrix)]
+        across = np.bincount(entry_rows(matrix), apart, len(rows)) > 0
+        return Known(scaled(matrix, columns=frame.cell_spread), target, rows, across)
+
+
+def invert(blocks: Floats) -> tuple[Floats, Floats]:
+    """Inverses and log-determinants of positive definite matrices stacked along the last axis, in place."""
+    size, _, count = blocks.shape
+    if size > 12 or (size > 2 and count < 8 * size):
+        stack = blocks.transpose(2, 0, 1)
+        return np.linalg.inv(stack).transpose(1, 2, 0), np.linalg.slogdet(stack)[1]
+    pivots = np.empty((size, count))
+    for at in range(size):  # Gauss-Jordan, which needs no pivoting here
+        pivots[at] = blocks[at, at]
+        column = blocks[:, at].copy()
+        column[at], blocks[:, at] = 0.0, 0.0
+        blocks[at, at] = 1.0
+        blocks[at] /= pivots[at]
+        blocks -= column[:, None] * blocks[at]
+    return blocks, np.log(pivots).sum(axis=0)
+
+
+class Expectation:
+    """One E-step. It leaves the conditional means in the frame's matrix.
+
+    `counts` are frequency weights for the frame's rows; the deviance ignores them.
+    """
+
+    def __init__(
+        self, chain: Chain, theta: Floats, known: Known | None, counts: Floats | None = None, sums: bool = True
+    ) -> None:
+        self.chain, self.theta, self.known, self.counts = chain, theta, known, counts
+        self.frame = frame = chain.frame
+        self.precisions = chain.precisions(theta)
+        self._at_once = sums and known is None and counts is None
+        results = frame.map(self._condition, frame.groups)
+        self.pattern_covariances = [covariance for covariance, _, _ in results]
+        self._log_determinant = sum(determinant for _, determinant, _ in results)
+        self._group_sums = [group_sums for _, _, group_sums in results]
+        if known is not None:
+            self._spread = self.free_covariance @ known.matrix.T
+            self._totals = Factor((known.matrix @ self._spread).tocsr())
+            frame.write_cells(self.meet_equalities(frame.read_cells()))
+            self._log_determinant += self._totals.log_determinant
+
+    def _entries(self, group: Group) -> Ints:
+        return group.patterns[:, None] * self.frame.width + group.patterns[None]
+
+    def _condition(self, group: Group) -> tuple[Floats, float, tuple[Floats, Floats] | None]:
+        rows, precision = self.frame.matrix[group.rows], self.precisions[group.regime]
+        entries = self._entries(group)
+        covariance, determinants = invert(precision.take(entries))
+        flat = rows.reshape(-1)
+        flat[group.places] = 0.0
+        pull = (rows @ precision).take(group.places)
+        flat[group.places] = -np.einsum("abn,bn->an", covariance.take(group.pattern, axis=2), pull)
+        repeats = np.bincount(group.pattern)
+        sums = (rows.T @ rows, self._scatter(entries, covariance * repeats)) if self._at_once else None
+        return covariance, float(determinants @ repeats), sums
+
+    def _scatter(self, entries: Ints, values: Floats) -> Floats:
+        width = self.frame.width
+        return np.bincount(entries.ravel(), values.ravel(), width * width).reshape(width, width)
+
+    def meet_equalities(self, cells: Floats) -> Floats:
+        if self.known is None:
+            return cells
+        return cells + self._spread @ self._totals.solve(self.known.target - self.known.matrix @ cells)
+
+    def _by_row(self, blocks: list[Floats]) -> list[Floats]:
+        return [block.take(group.pattern, axis=2) for block, group in zip(blocks, self.frame.groups, strict=True)]
+
+    @cached_property
+    def free_covariance(self) -> Sparse:
+        return self.frame.cell_matrix(self._by_row(self.pattern_covariances))
+
+    def cell_precision(self) -> Sparse:
+        """Of the cells on their link scale, before any equality."""
+        blocks = [self.precisions[group.regime].take(self._entries(group)) for group in self.frame.groups]
+        return scaled(
+            self.frame.cell_matrix(self._by_row(blocks)), 1 / self.frame.cell_spread, 1 / self.frame.cell_spread
+        )
+
+    @cached_property
+    def row_covariances(self) -> list[Floats]:
+        """m x m x rows for each group, given the equalities."""
+        blocks = self._by_row(self.pattern_covariances)
+        if self.known is None:
+            return blocks
+        one, other = self.frame.pairs
+        touched = np.diff(self._spread.indptr) > 0
+        pairs = np.flatnonzero(touched[one] & touched[other])
+        explained = np.zeros(len(one))
+        explained[pairs] = self._totals.forms(self._spread[one[pairs]], self._spread[other[pairs]])
+        parts = np.split(explained, np.cumsum([block.size for block in blocks])[:-1])
+        return [block - part.reshape(block.shape) for block, part in zip(blocks, parts, strict=True)]
+
+    def variances(self) -> Floats:
+        """NaN for a cell that has no equation."""
+        variances = np.full(len(self.frame.cell_row), np.nan)
+        for group, block, free in zip(self.frame.groups, self.row_covariances, self.pattern_covariances, strict=True):
+            own = np.einsum("aan->an", block)
+            variances[group.cells] = own * (own > 1e-11 * np.einsum("aan->an", free)[:, group.pattern])
+        return variances
+
+    def covariance_times(self, force: Floats) -> Floats:
+        moved = self.free_covariance @ force
+        return moved if self.known is None else moved - self._spread @ self._totals.solve(self.known.matrix @ moved)
+
+    def sums(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        """For each regime, the products of the filled rows and the sum of their conditional covariances."""
+        frame = self.frame
+        filled = frame.complete_products.copy()
+        covariances = np.zeros(filled.shape)
+        for regime, rows in frame.complete if weights is not None else ():
+            filled[regime] = (frame.matrix[rows].T * weights[rows]) @ frame.matrix[rows]  # type: ignore[index]
+        for position, group in enumerate(frame.groups):
+            if weights is not None or (own := self._group_sums[position]) is None:
+                rows, each = frame.matrix[group.rows], 1.0 if weights is None else weights[group.rows]
+                entries = group.variables[:, None] * frame.width + group.variables[None]
+                own = (rows.T * each) @ rows, self._scatter(entries, self.row_covariances[position] * each)
+            filled[group.regime] += own[0]
+            covariances[group.regime] += own[1]
+        return filled, covariances
+
+    def summarise(self) -> tuple[Statistics, float]:
+        """The sufficient statistics, and -2 log-likelihood up to a constant. Call it before the next E-step."""
+        frame = self.frame
+        filled, covariances = self.sums(self.counts)
+        counts = frame.row_counts if self.counts is None else np.bincount(frame.regime, self.counts, len(filled))
+        self.squares = float((filled * self.precisions).sum())
+        deviance = self.chain.penalty(self.theta, counts) + self.squares + self._log_determinant
+        return Statistics(filled + covariances, counts), deviance  # type: ignore[arg-type]
+
+    def noise(self, generator: np.random.Generator) -> Floats:
+        """A draw of the cells about their means, before any equality."""
+        noise = np.zeros(len(self.frame.cell_row))
+        for group, covariance in zip(self.frame.groups, self.pattern_covariances, strict=True):
+            root = np.sqrt(covariance) if len(covariance) == 1 else np.linalg.cholesky(covariance.T).transpose(1, 2, 0)
+            normal = generator.standard_normal(group.cells.shape)
+            noise[group.cells] = np.einsum("abn,bn->an", root.take(group.pattern, axis=2), normal)
+        return noise

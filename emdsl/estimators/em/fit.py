@@ -1,0 +1,194 @@
+"""`method em`: maximum likelihood for a normal model, and standard errors that include the parameters' uncertainty."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from emdsl.errors import EstimationError, TimeLimitError, UsageError
+from emdsl.estimators.ancova import fit_ancova
+from emdsl.estimators.em.completion import Completion, complete
+from emdsl.estimators.em.estep import Expectation
+from emdsl.estimators.em.frame import Frame
+from emdsl.estimators.em.information import MOST_PARAMETERS, Information, Uncertainty
+from emdsl.estimators.em.iterate import Maximum, NotConverged, ascend, maximise_likelihood
+from emdsl.estimators.em.model import Chain, Collapse
+from emdsl.estimators.em.regression import closed_form_likelihood
+from emdsl.estimators.em.structure import is_single_regression, read_structure
+from emdsl.estimators.em.summary import likelihood, regressions, saved_parameters
+from emdsl.estimators.em.support import check_support, degrees_of_freedom
+from emdsl.inference.estimates import CellEstimates, PartFit
+from emdsl.inference.hessian import summarise
+from emdsl.ir.system import System
+from emdsl.notices import Notice, listing, number
+from emdsl.numerics.arrays import Floats, Mask
+from emdsl.settings import Clock, Settings
+
+THREADS_FROM = 200_000  # entries of the table
+
+
+@dataclass(frozen=True)
+class Estimate:
+    maximum: Maximum
+    uncertainty: Uncertainty
+    information: Information | None  # None where there are too many parameters
+
+
+@contextmanager
+def threads(system: System, jobs: int | None) -> Iterator[ThreadPoolExecutor | None]:
+    """Groups of rows go to separate cores. They are the same groups whatever `jobs` is, so the sums are too."""
+    if len(system.table_rows) * len(system.equations) < THREADS_FROM:
+        yield None
+        return
+    from emdsl.parallel import one_blas_thread
+
+    with one_blas_thread(), ThreadPoolExecutor(jobs or os.cpu_count()) as pool:
+        yield pool
+
+
+def maximum_of(system: System, clock: Clock, pool: ThreadPoolExecutor | None = None) -> Maximum:
+    frame = Frame(system, read_structure(system), pool)
+    check_support(frame)
+    return maximise_likelihood(frame, clock)
+
+
+def estimate(system: System, clock: Clock, pool: ThreadPoolExecutor | None = None) -> Estimate:
+    """A maximum with its information. EM can stop on a saddle point; the information shows the way off."""
+    maximum = maximum_of(system, clock, pool)
+    notices = maximum.notices
+    for _ in range(4):
+        uncertainty = Uncertainty(maximum.step, clock)
+        if maximum.chain.size > MOST_PARAMETERS:
+            return Estimate(maximum, uncertainty, None)
+        information = uncertainty.information(maximum.statistics)
+        if information.way_up is None:
+            return Estimate(replace(maximum, notices=notices), uncertainty, information)
+        maximum, found = _leave_saddle(maximum, information.way_up, clock)
+        notices = notices + found
+    raise EstimationError("`method em` found only saddle points of the likelihood; try `start` values")
+
+
+def _leave_saddle(saddle: Maximum, way_up: Floats, clock: Clock) -> tuple[Maximum, list[Notice]]:
+    frame, sides = saddle.chain.frame, []
+    way_up = way_up * 0.2 / way_up[np.argmax(np.abs(way_up).round(8))]
+    for sign in (1, -1):
+        with suppress(Collapse, NotConverged):
+            found = ascend(saddle.chain, saddle.constraints, saddle.step.theta + sign * way_up, clock)
+            sides.append((found, frame.read_cells()))
+    if not sides:
+        raise EstimationError(f"the likelihood of {listing(frame.names[: frame.k])} has a saddle point and no maximum")
+    if sides[-1][0].history[-1][1] < sides[0][0].history[-1][1] - 1e-7:
+        sides.reverse()
+    (best, cells), (_, others) = sides[0], sides[-1]
+    frame.write_cells(cells)
+    cell = int(np.argmax(np.abs(cells - others)))
+    if abs(cells - others)[cell] < 1e-3:
+        return best, []
+    here, there = (number((frame.cell_centre + frame.cell_spread * own)[cell], 5) for own in (cells, others))
+    message = (
+        f"the likelihood has more than one maximum: {frame.system.cell_name(cell)} is {here} here and {there} at "
+        "another. `start` lines choose between them"
+    )
+    return best, [Notice("multiple_optima", message)]
+
+
+def fit_em(system: System, settings: Settings) -> PartFit:
+    if is_single_regression(system):
+        return _fit_single(system, settings)
+    with threads(system, settings.jobs) as pool:
+        found = estimate(system, settings.clock, pool)
+        maximum, information = found.maximum, found.information
+        chain, step = maximum.chain, maximum.step
+        frame, conditional = chain.frame, step.variances()
+        df, inflation = degrees_of_freedom(chain, step.known, maximum.statistics)
+        notices = list(maximum.notices)
+        if information is None:
+            added, undetermined = (
+                conditional * (inflation[links_of_cells(chain)] - 1),
+                np.zeros(len(conditional), dtype=bool),
+            )
+            message = f"with {chain.size:,} parameters, their uncertainty enters the standard errors by a rule of thumb"
+            notices.append(Notice("approximate_se", message))
+        else:
+            added = found.uncertainty.cell_variances(information.root)
+            undetermined = found.uncertainty.undetermined(information.open_directions, conditional)
+    frame.pool = None
+    summary = likelihood(maximum, settings.trace)
+    completion = complete(step, maximum.constraints, settings)
+    vectors, _ = chain.rows(step.theta)
+    filled = step.sums(None)[0]
+    squares = np.einsum("rl,li,rij,lj->l", chain.active, vectors, filled, vectors, optimize=True)
+    return PartFit(
+        system=system,
+        backend=completion.backend,
+        reason=completion.reason,
+        rss=float(np.maximum(squares, 0.0) @ frame.spread[[link.response for link in chain.links]] ** 2),
+        df=round(df[chain.free].sum()),
+        cells=cell_estimates(step, completion, added, undetermined, df, inflation, settings.level),
+        regressions=regressions(chain, step.theta, information, inflation),
+        notices=(*_implicit_notice(frame), *notices),
+        likelihood=summary,
+        parameters=partial(saved_parameters, chain, step.theta, information, df, inflation),
+    )
+
+
+def links_of_cells(chain: Chain) -> np.ndarray:
+    """The link that explains each cell. For a cell without one the answer is arbitrary."""
+    frame = chain.frame
+    table = np.zeros(frame.modelled.shape, dtype=int)
+    for index, link in enumerate(chain.links):
+        table[chain.active[:, index], link.response] = index
+    return table[frame.regime[frame.cell_row], frame.cell_variable]
+
+
+def cell_estimates(
+    step: Expectation,
+    completion: Completion,
+    added: Floats,
+    undetermined: Mask,
+    df: Floats,
+    inflation: Floats,
+    level: float,
+) -> CellEstimates:
+    frame, links = step.frame, links_of_cells(step.chain)
+    squares = frame.cell_spread**2
+    spread = completion.with_parameters(added * squares, step.variances() * squares)
+    spread = replace(spread, variance=np.where(undetermined & (spread.variance != 0), np.nan, spread.variance))
+    cells = summarise(spread, frame.system.cells, inflation[links], df[links], level)
+    # An identity seen in the data fixes a cell too, but `deduced` is for what the model's own constraints fix.
+    stated = np.bincount(frame.system.constraints.function.pattern().indices, minlength=len(links)) > 0
+    return replace(cells, deduced=cells.deduced & stated)
+
+
+def _implicit_notice(frame: Frame) -> list[Notice]:
+    if not (pieces := frame.structure.implicit):
+        return []
+    block = frame.structure.blocks[0]
+    line = f"{', '.join(piece.label for piece in pieces)} ~ {' + '.join(dict.fromkeys(n.partition('[')[0] for n in block.terms[1:])) or 1}"
+    names = listing(f"`{piece.column}`" for piece in pieces)
+    return [
+        Notice(
+            "no_equation",
+            f"line {block.line}: no equation explains the incomplete predictor {names}; `{line}` is assumed",
+        )
+    ]
+
+
+def _fit_single(system: System, settings: Settings) -> PartFit:
+    fit = fit_ancova(system, settings, describe=closed_form_likelihood if system.equations else None)
+    if settings.trace and fit.likelihood is not None:
+        # The iterations are for the reader: they end where the closed form already is.
+        try:
+            traced = likelihood(maximum_of(system, settings.clock), with_trace=True)
+        except TimeLimitError:
+            raise
+        except (EstimationError, UsageError):
+            return fit
+        return replace(fit, likelihood=replace(fit.likelihood, iterations=traced.iterations, trace=traced.trace))
+    return fit

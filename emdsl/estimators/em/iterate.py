@@ -1,0 +1,135 @@
+"""Iterate E- and M-steps to a maximum of the likelihood (Dempster, Laird and Rubin), with Anderson acceleration."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from emdsl.errors import EstimationError
+from emdsl.estimators.em.estep import Expectation, Known
+from emdsl.estimators.em.frame import Frame
+from emdsl.estimators.em.identities import describe, pin_evident, try_pin, with_identities
+from emdsl.estimators.em.model import Chain, Collapse, Statistics
+from emdsl.ir.system import Constraints
+from emdsl.ir.transforms import to_working
+from emdsl.notices import Notice, listing
+from emdsl.numerics.anderson import Anderson
+from emdsl.numerics.arrays import Floats
+from emdsl.settings import Clock
+
+MOST_ITERATIONS = 2_000
+RIDGE = 1.0
+
+
+class NotConverged(Exception):
+    def __init__(self, theta: Floats) -> None:
+        self.theta = theta
+
+
+@dataclass(frozen=True)
+class Maximum:
+    chain: Chain
+    constraints: Constraints
+    step: Expectation
+    statistics: Statistics
+    history: list[tuple[Floats, float]]  # the parameters and the deviance of each accepted iteration
+    notices: list[Notice] = field(default_factory=list)
+
+
+def climb(
+    chain: Chain, theta: Floats, expect: Callable[[Floats], tuple[Statistics, float]], clock: Clock
+) -> tuple[Statistics, list[tuple[Floats, float]]]:
+    """The last call of `expect` is at the returned history's last parameters."""
+    statistics, deviance = expect(theta)
+    rows = statistics.counts.sum()
+    tolerance = 1e-10 if rows < 5_000 else 1e-8  # either is far below the sampling error, 1 / sqrt(rows)
+    history, mixer = [(theta, deviance)], Anderson()
+    shortest, stalled = np.inf, 0
+    for _ in range(MOST_ITERATIONS):
+        clock.remaining()
+        image = chain.maximise(statistics)
+        distance = chain.distance(theta, image, statistics)
+        shortest, stalled = (distance, 0) if distance < 0.9 * shortest else (shortest, stalled + 1)
+        # Nearly collinear columns put a floor of rounding error under the steps.
+        if distance < tolerance or (distance < 1e-5 and stalled > 30):
+            return statistics, history
+        proposal, found = mixer.propose(theta, image), None
+        if proposal is not image:
+            proposal = image + (proposal - image) / max(1.0, np.abs(proposal - image).max() / 2)
+            found = _attempt(expect, proposal)
+            if found is None or not found[1] <= deviance + 1e-13 * (abs(deviance) + rows * chain.frame.k):
+                mixer.forget()
+                found = None
+        theta, (statistics, deviance) = (image, expect(image)) if found is None else (proposal, found)
+        history.append((theta, deviance))
+    raise NotConverged(theta)
+
+
+def _attempt(expect: Callable[[Floats], tuple[Statistics, float]], theta: Floats) -> tuple[Statistics, float] | None:
+    try:
+        with np.errstate(all="ignore"):
+            return expect(theta)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def ascend(chain: Chain, constraints: Constraints, theta: Floats, clock: Clock) -> Maximum:
+    known, last = Known.of(chain.frame, constraints), []
+
+    def expect(at: Floats) -> tuple[Statistics, float]:
+        last[:] = [Expectation(chain, at, known)]
+        return last[0].summarise()
+
+    statistics, history = climb(chain, theta, expect, clock)
+    return Maximum(chain, constraints, last[0], statistics, history)
+
+
+def first_parameters(chain: Chain) -> Floats:
+    """Fill the cells with `start` values or column means, keep the columns' observed variances, and regress."""
+    frame, cells = chain.frame, chain.frame.system.cells
+    given = (to_working(cells.link, cells.start) - frame.cell_centre) / frame.cell_spread
+    frame.write_cells(np.where(np.isfinite(given), given, 0.0))
+    products = frame.complete_products.copy()
+    for group, own in zip(
+        frame.groups, frame.map(lambda g: frame.matrix[g.rows].T @ frame.matrix[g.rows], frame.groups), strict=True
+    ):
+        products[group.regime] += own
+    level = 1.0 if frame.root_weights is None else float(np.mean(frame.root_weights**2))
+    for group in frame.groups:
+        products[group.regime, range(frame.k), range(frame.k)] += level * np.bincount(
+            group.variables.ravel(), minlength=frame.k
+        )
+    return chain.maximise(Statistics(products, frame.row_counts))
+
+
+def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
+    """Where a residual variance collapses, pin the identity behind it; if there is none, add a light ridge prior."""
+    chain, found = pin_evident(Chain(frame))
+    notices = []
+    while True:
+        constraints = with_identities(chain)
+        try:
+            maximum = ascend(chain, constraints, first_parameters(chain), clock)
+            return replace(maximum, notices=[*(describe(chain, index) for index in found), *notices])
+        except Collapse as collapse:
+            index, coefficients = collapse.link, collapse.coefficients
+        except NotConverged as stopped:
+            index = chain.free[np.argmin(stopped.theta[[chain.spans[own].stop for own in chain.free]])]
+            coefficients = stopped.theta[chain.spans[index]]
+        if pinned := try_pin(chain, index, np.abs(coefficients) > 1e-3):
+            chain = pinned
+            found.append(index)
+            continue
+        link = chain.links[index]
+        strongest = link.predictors[np.argsort(-np.abs(coefficients))[: np.count_nonzero(np.abs(coefficients) > 1e-3)]]
+        names = listing(f"`{frame.names[j]}`" for j in (link.response, *strongest) if j != frame.k)
+        if chain.ridge:
+            raise EstimationError(f"`method em` did not converge: the data say too little about {names}")
+        chain = Chain(frame, chain.links, RIDGE)
+        message = (
+            f"the likelihood has no maximum: too few rows hold {names} together, or they are almost exactly related. "
+            "The fit adds a ridge prior worth one row, which shrinks the correlations slightly"
+        )
+        notices.append(Notice("regularised", message))

@@ -1,0 +1,55 @@
+"""`method em` for one equation with complete predictors. Least squares is then the maximum, with no iterations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from emdsl.compile.design import term_values
+from emdsl.compile.lower import Lowered
+from emdsl.estimators.em.structure import plain_piece
+from emdsl.inference.estimates import Likelihood
+from emdsl.inference.hessian import conditional_variances
+from emdsl.inference.verify import Optimum
+from emdsl.numerics.arrays import NO_INDEX, gram
+from emdsl.numerics.factor import Factor
+
+
+def closed_form_likelihood(lowered: Lowered, optimum: Optimum) -> Likelihood:
+    """The log-likelihood is None where an inequality binds or a constraint is nonlinear: the fit is then a mode."""
+    system, problem = lowered.system, lowered.problem
+    equation = system.equations[0]
+    column = system.columns[equation.response.column]
+    binding = np.flatnonzero(optimum.sides[problem.size :])
+    observed = problem.folded.count + len(binding)
+    variance = optimum.objective / observed if observed else np.nan
+
+    value = None
+    exact = problem.is_convex and not optimum.sides[~optimum.kkt.local.is_equality].any()
+    if (
+        exact
+        and variance > 1e-25
+        and problem.residuals.size == problem.cell_count
+        and not system.cells.link[system.constraints.function.pattern().indices].any()
+    ):
+        weights = np.ones(len(column.values)) if equation.weights is None else equation.weights
+        loads = np.zeros(problem.cell_count)
+        loads[column.cells] = 1 / weights[column.missing]
+        totals = Factor(gram(system.constraints.function.linear[binding].T.tocsr(), loads)).log_determinant
+        known = np.log(equation.select(weights)[~np.isnan(equation.select(column.values))]).sum()
+        value = float(-(observed * (np.log(2 * np.pi * variance * lowered.unit) + 1) - known + totals) / 2)
+
+    if equation.stacked:
+        return Likelihood(value, 0, (), np.zeros(0), np.zeros((0, 0)))
+    pieces = [equation.response, *filter(None, map(plain_piece, equation.terms))]
+    pieces.sort(key=lambda piece: system.variables.index(piece.column))
+    filled = replace(system, constraints=system.constraints.take(NO_INDEX)).restrict(
+        NO_INDEX, lowered.scale.to_data(optimum.x)
+    )
+    table = np.array([term_values(filled, equation, (piece,)) for piece in pieces])
+    covariances = np.atleast_2d(np.cov(table, bias=True))
+    unexplained = conditional_variances(problem, optimum) * lowered.scale.spread**2 * variance
+    at = pieces.index(equation.response)
+    covariances[at, at] += np.nansum(unexplained[column.cells_among(equation.rows)]) / table.shape[1]
+    return Likelihood(value, 0, tuple(piece.label for piece in pieces), table.mean(axis=1), covariances)

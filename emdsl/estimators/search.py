@@ -1,0 +1,120 @@
+"""Find the best minimum of a problem: leave saddles, compare seeded starts, and refuse a fit that runs away."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import sparse
+
+from emdsl.backend import Choice, choose
+from emdsl.compile.scaling import CellScale
+from emdsl.errors import EstimationError
+from emdsl.estimators.starts import first_start, started_near
+from emdsl.inference.verify import NoFeasiblePoint, NoOptimum, Optimum, minimise, ways_down
+from emdsl.ir.problem import Problem
+from emdsl.ir.system import HELPER, System
+from emdsl.notices import Notice, number
+from emdsl.numerics.arrays import Floats
+from emdsl.settings import Settings
+
+RUNAWAY = 100.0  # standard deviations from where the cell started
+EXTRA_STARTS = 3
+MOST_CELLS_FOR_EXTRA_STARTS = 1_000
+
+
+class Search:
+    def __init__(self, problem: Problem, system: System, scale: CellScale, settings: Settings) -> None:
+        self.problem = first_start(problem, system, scale)
+        self.system, self.scale, self.settings = system, scale, settings
+        self.real = system.cells.variable != HELPER
+        self.notices: list[Notice] = []
+
+    def run(self, thorough: bool = True) -> Optimum:
+        best = self._first()
+        choice = Choice(best.backend, best.reason)
+        rivals = []
+        for _ in range(5):
+            lower = [found for found in self._solved(ways_down(self.problem, best), choice) if _better(found, best)]
+            if not lower:
+                break
+            best = lower[-1] if _better(lower[-1], lower[0]) else lower[0]
+            rivals += lower
+        if thorough and not self.problem.is_convex and self.problem.cell_count <= MOST_CELLS_FOR_EXTRA_STARTS:
+            rivals += [found for found in self._solved(self._seeded(), choice) if not ways_down(self.problem, found)]
+        rivals.append(best)
+        if np.isnan(self.system.cells.start[self.real]).all():
+            for rival in rivals:
+                best = rival if _better(rival, best) else best
+        self._compare(best, rivals)
+        return best
+
+    def _first(self) -> Optimum:
+        try:
+            best = minimise(self.problem, choose(self.problem, self.settings.backend), self.settings.clock)
+        except NoFeasiblePoint:
+            # Nonlinear constraints can trap one start where another gets through.
+            retries = () if self.problem.is_convex else self._seeded()
+            for found in self._solved(retries, choose(self.problem, self.settings.backend)):
+                return found
+            raise
+        except NoOptimum as error:
+            if error.x is not None and (runaway := self._runaway(error.x, RUNAWAY / 5)):
+                raise EstimationError(runaway) from None
+            raise
+        if runaway := self._runaway(best.x):
+            raise EstimationError(runaway)
+        return best
+
+    def _seeded(self) -> Iterator[Problem]:
+        generator = np.random.default_rng(self.settings.seed)
+        for _ in range(EXTRA_STARTS):
+            x = self.problem.start.copy()
+            x[: self.problem.cell_count] += 0.5 * generator.standard_normal(self.problem.cell_count)
+            yield started_near(self.problem, self.system, self.scale, x)
+
+    def _solved(self, problems: Iterable[Problem], choice: Choice) -> Iterator[Optimum]:
+        for problem in problems:
+            try:
+                found = minimise(problem, choice, self.settings.clock)
+            except NoOptimum:
+                continue
+            if not self._runaway(found.x):
+                yield found
+
+    def _runaway(self, x: Floats, limit: float = RUNAWAY) -> str | None:
+        count = self.problem.cell_count
+        if not self.problem.residuals.products or self.problem.size == count:
+            return None
+        distance = np.minimum(np.abs(x - self.problem.start), np.abs(x))[:count] * self.real
+        if distance.max() <= limit:
+            return None
+        cell = int(np.argmax(distance))
+        return (
+            f"line {self.problem.nonlinearities[0].line}: the fit runs away: {self.system.cell_name(cell)} reached "
+            f"{number(self.scale.to_data(x)[cell], 4)}, {distance[cell]:,.0f} standard deviations out. "
+            "Least squares treats missing predictors as parameters and can do this; add the line `method em`"
+        )
+
+    def _compare(self, best: Optimum, rivals: list[Optimum]) -> None:
+        count = self.problem.cell_count
+        gaps = np.array([np.abs(rival.x - best.x)[:count] * self.real for rival in rivals])
+        if gaps.max(initial=0.0) < 1e-3:
+            return
+        gaps *= ~np.isnan(best.kkt.variances(sparse.eye_array(count, self.problem.size, format="csr")))
+        which, cell = np.unravel_index(np.argmax(gaps), gaps.shape)
+        if gaps[which, cell] < 1e-3:
+            return
+        rival = rivals[which]
+        quality = "a better" if _better(rival, best) else "a worse" if _better(best, rival) else "an equally good"
+        here, there = (number(self.scale.to_data(found.x)[cell], 5) for found in (best, rival))
+        name = self.system.cell_name(int(cell))
+        message = (
+            f"the fit has more than one optimum: {name} is {here} here and {there} at {quality} one. "
+            "`start` lines choose between them"
+        )
+        self.notices.append(Notice("multiple_optima", message))
+
+
+def _better(one: Optimum, other: Optimum) -> bool:
+    return one.objective < other.objective * (1 - 1e-8) - 1e-14

@@ -1,0 +1,166 @@
+"""The summary of a result, short enough for one screen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emdsl.notices import count
+from emdsl.output import records
+from emdsl.output.layout import Section, as_html, as_text, figure
+from emdsl.pipeline.cells import FLAGS, flag_names
+
+if TYPE_CHECKING:
+    from emdsl.output.result import Result
+
+MOST_CELLS = 15
+MOST_COEFFICIENTS = 8
+MOST_CONSTRAINTS = 12
+
+
+def summary(result: Result) -> str:
+    return as_text(_sections(result))
+
+
+def summary_html(result: Result) -> str:
+    notes = "\n".join(f"{warning.code}: {warning.message}" for warning in result.warnings)
+    return as_html([*_sections(result), Section("Warnings" if notes else "", note=notes)])
+
+
+def _sections(result: Result) -> list[Section]:
+    return [
+        *_traces(result),
+        heading(result),
+        cell_section(result, MOST_CELLS if result.cell_count <= MOST_CELLS else 10),
+        _moments(result) or coefficient_section(result, MOST_COEFFICIENTS),
+        constraint_section(result, MOST_CONSTRAINTS),
+    ]
+
+
+def heading(result: Result) -> Section:
+    facts = [f"method {result.method}"]
+    if result.backend != "none":
+        facts.append(f"backend {result.backend}")
+    if len(result.parts) > 1:
+        facts.append(f"{len(result.parts):,} separate problems")
+    if result.log_likelihood is not None:
+        facts.append(f"log-likelihood {figure(result.log_likelihood)}")
+        facts += [count(result.iterations, "iteration")] if result.iterations else []
+    elif any(part.regressions for part in result.parts) and np.isfinite(result.rss):
+        facts.append(f"RSS {figure(result.rss)} on {result.df:,} df")
+    lines = [", ".join(facts), *_diagnostics(result)]
+    title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')} of {result.source.table.source}"
+    return Section(title, note="\n".join(lines))
+
+
+def _diagnostics(result: Result) -> Iterator[str]:
+    if found := [part.diagnostics["bootstrap"] for part in result.parts if "bootstrap" in part.diagnostics]:
+        replicates, failed = (sum(own[key] for own in found) for key in ("replicates", "failed"))
+        yield f"standard errors from {replicates:,} bootstrap replicates, of which {failed:,} failed; totals hold in each"
+    if found := [part.diagnostics["bayes"] for part in result.parts if "bayes" in part.diagnostics]:
+        yield (
+            f"standard errors from {min(own['draws'] for own in found):,} posterior draws; largest split R-hat "
+            f"{max(own['r_hat'] for own in found):.3f}, least effective sample size {min(own['ess'] for own in found):,.0f}"
+        )
+
+
+def cell_section(result: Result, most: int) -> Section:
+    table = result.cell_table
+    shown = table.take(np.arange(min(most, len(table))))
+    named = records.labels(result, shown.row)
+    level = f"{result.settings.level * 100:g}%"
+    rows = [
+        [
+            result.source.variables[shown.variable[at]],
+            str(shown.row[at] + 1),
+            *(texts[at] for texts in named.values()),
+            figure(shown.value[at]),
+            *(figure(numbers[at], 4) for numbers in (shown.se, shown.lower, shown.upper)),
+            " ".join(flag_names(shown.flags[at])),
+        ]
+        for at in range(len(shown))
+    ]
+    note = ""
+    if len(shown) < len(table):
+        flagged = [f"{amount:,} {flag}" for flag in FLAGS if (amount := int(table.has(flag).sum()))]
+        note = f"and {len(table) - len(shown):,} more: --cells FILE lists them" + (
+            f". In all: {', '.join(flagged)}" if flagged else ""
+        )
+    header = ["variable", "row", *named, "value", "se", f"{level} from", "to", "flags" if shown.flags.any() else ""]
+    return Section("", header, rows, "lr" + "l" * len(named) + "rrrrl", note)
+
+
+def coefficient_section(result: Result, most: int) -> Section:
+    found = records.coefficient_records(result.parts)
+    if len(found) > most:  # slopes say more than the first few levels of a factor
+        found.sort(key=lambda record: "[" in record["term"])
+        shown = [record for record in found[:most] if "[" not in record["term"]]
+    else:
+        shown = found
+    rows = [
+        [
+            *([records.group_text(record["group"])] if "group" in record else []),
+            record["response"],
+            record["term"],
+            figure(record["estimate"]),
+            figure(record["se"], 4),
+        ]
+        for record in shown
+    ]
+    groups = ["group"] if result.model.split_by else []
+    note = (
+        f"and {count(len(found) - len(shown), 'more coefficient')}: --json lists them"
+        if len(shown) < len(found)
+        else ""
+    )
+    return Section("", [*groups, "response", "term", "estimate", "se"], rows, "l" * len(groups) + "llrr", note)
+
+
+def _moments(result: Result) -> Section | None:
+    """For a joint normal model the means and covariances say more than its regressions."""
+    means, covariances = result.means, result.covariances
+    if not means or not covariances or len(result.parts) != 1 or len(result.parts[0].regressions) < 2:
+        return None
+    names = list(means)[:MOST_COEFFICIENTS]
+    columns = names if len(means) <= 6 else []
+    rows = [
+        [name, figure(means[name]), *(figure(covariances[name][other]) for other in columns or [name])]
+        for name in names
+    ]
+    header = ["variable", "mean", *([f"cov {name}" for name in columns] or ["variance"])]
+    return Section("", header, rows, "l" + "r" * (len(header) - 1), "--json has the coefficients and all covariances")
+
+
+def constraint_section(result: Result, most: int) -> Section:
+    found = result.constraint_records
+
+    def cost(record: dict[str, Any]) -> str:
+        share = ""
+        if result.method == "ancova" and record["cost"] and result.rss > 0:
+            share = f" ({100 * record['cost'] / result.rss:.2g}%)" if record["cost"] < 0.995 * result.rss else " (100%)"
+        return figure(record["cost"], 4) + share
+
+    rows = [
+        [str(record["line"]), record["text"], f"yes, {record['binding']:,}" if record["active"] else "no", cost(record)]
+        for record in found[:most]
+    ]
+    header = ["line", "constraint", "binds", "cost in RSS" if result.method == "ancova" else "cost (chi-square)"]
+    return Section("", header, rows, "rllr", f"and {len(found) - most:,} more" if len(found) > most else "")
+
+
+def _traces(result: Result) -> Iterator[Section]:
+    for part in result.parts:
+        if part.likelihood is not None and (trace := part.likelihood.trace):
+            names = list(trace[0]["coefficients"])[:5]
+            rows = [
+                [
+                    str(step["iteration"]),
+                    *(f"{step['coefficients'][name]:.5f}" for name in names),
+                    f"{step['minus_2_log_likelihood']:.5f}",
+                ]
+                for step in trace
+            ]
+            title = ", ".join(filter(None, ["Iterations", records.group_text(part.group)]))
+            yield Section(title, ["iteration", *names, "-2 log L"], rows, "r" * (len(names) + 2))

@@ -1,0 +1,72 @@
+"""Run independent tasks here, in worker processes or on a Dask cluster. Results never depend on which."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeVar
+
+from emdsl.settings import Settings
+
+Item, Answer = TypeVar("Item"), TypeVar("Answer")
+WORTH_PROCESSES = 8.0  # seconds of work left; starting workers costs a few
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def for_workers(settings: Settings) -> Settings:
+    """The settings for work that is itself one of several tasks."""
+    return replace(settings, jobs=1, scheduler=None, progress=None)
+
+
+def run_tasks(work: Callable[[Item], Answer], items: Sequence[Item], settings: Settings, label: str) -> list[Answer]:
+    if len(items) == 1:
+        return [_alone(work, items[0])]
+    answers: list[Answer] = []
+    for answer in _answers(work, items, settings):
+        answers.append(answer)
+        if settings.progress is not None:
+            settings.progress(label, len(answers), len(items))
+    return answers
+
+
+def _alone(work: Callable[[Item], Answer], item: Item) -> Answer:
+    # The number of BLAS threads changes the order of sums, and so the last digits.
+    with one_blas_thread():
+        return work(item)
+
+
+def _answers(work: Callable[[Item], Answer], items: Sequence[Item], settings: Settings) -> Iterator[Answer]:
+    if settings.scheduler is not None:
+        from emdsl.outofcore.cluster import map_tasks
+
+        yield from map_tasks(_alone, work, items, settings)
+        return
+    jobs, done, pace = settings.jobs or os.cpu_count() or 1, 0, float("inf")
+    # Asked for several jobs, start them at once; otherwise only when the first tasks show that it pays.
+    while done < len(items) and (
+        jobs == 1 or (settings.jobs is None and (done < 2 or pace * (len(items) - done) < WORTH_PROCESSES))
+    ):
+        settings.clock.remaining()
+        started = time.perf_counter()
+        yield _alone(work, items[done])
+        done, pace = done + 1, min(pace, time.perf_counter() - started)
+    if done < len(items):
+        from joblib import Parallel, delayed
+
+        yield from Parallel(jobs, return_as="generator", max_nbytes=None)(
+            delayed(_alone)(work, item) for item in items[done:]
+        )

@@ -1,0 +1,1 @@
+"""The driver: it runs the stages in order, from a bound model to a result."""

@@ -1,0 +1,90 @@
+"""The imputed cells of all parts and groups as one table, with their flags and the warnings that those raise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from emdsl.inference.estimates import CellEstimates
+from emdsl.ir.system import HELPER
+from emdsl.notices import Notice, count, listing
+from emdsl.numerics.arrays import Floats, Ints, Mask
+from emdsl.pipeline.costs import Solved
+
+FLAGS = ("at_bound", "deduced", "undetermined", "extrapolated")
+
+
+@dataclass(frozen=True)
+class CellTable:
+    """Sorted by variable, then row. Bit i of `flags` is FLAGS[i]."""
+
+    variable: Ints
+    row: Ints
+    value: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+    flags: Ints
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def has(self, flag: str) -> Mask:
+        return self.flags & (1 << FLAGS.index(flag)) > 0
+
+    def take(self, index: Ints | Mask) -> CellTable:
+        return CellTable(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    @staticmethod
+    def joined(tables: Sequence[CellTable]) -> CellTable:
+        if len(tables) == 1:
+            return tables[0]
+        whole = CellTable(*(np.concatenate([getattr(t, field.name) for t in tables]) for field in fields(CellTable)))
+        return whole.take(np.lexsort((whole.row, whole.variable)))
+
+
+def flag_names(bits: int) -> list[str]:
+    return [name for position, name in enumerate(FLAGS) if bits >> position & 1]
+
+
+def cell_table(solved: Solved, ranges: dict[str, tuple[float, float]] | None = None) -> CellTable:
+    """`ranges` are the columns' observed ranges, where they are not those of this table."""
+    plan, value = solved.plan, solved.final
+    cells, fixed = plan.system.cells, ~np.isnan(plan.presolved.values)
+    merged = CellEstimates.bare(value.copy())
+    merged.deduced[fixed], merged.se[fixed] = True, 0.0
+    for fit in solved.fits:
+        for field in fields(merged):
+            getattr(merged, field.name)[fit.system.cells.id] = getattr(fit.cells, field.name)
+    # Rounding can put a value just outside its interval.
+    lower = np.where(merged.deduced, value, np.minimum(np.maximum(merged.lower, plan.presolved.lower), value))
+    upper = np.where(merged.deduced, value, np.maximum(np.minimum(merged.upper, plan.presolved.upper), value))
+
+    outside = np.zeros(len(cells), dtype=bool)
+    for name in plan.system.variables:
+        column = plan.system.columns[name]
+        if len(column.cells):
+            least, most = ranges[name] if ranges else observed_range(column.values)
+            outside[column.cells] = (value[column.cells] < least) | (value[column.cells] > most)
+    marks = (merged.at_bound, merged.deduced, merged.undetermined, outside & ~merged.deduced)
+    flags = sum(mark.astype(np.uint8) << position for position, mark in enumerate(marks))
+    table = CellTable(cells.variable, cells.row, value, merged.se, lower, upper, np.asarray(flags))
+    return table.take(cells.variable != HELPER) if HELPER in cells.variable[-1:] else table
+
+
+def observed_range(values: Floats) -> tuple[float, float]:
+    """NaN where nothing is observed."""
+    return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+
+
+def undetermined_notices(cells: CellTable, variables: Sequence[str]) -> list[Notice]:
+    if not len(found := np.flatnonzero(cells.has("undetermined"))):
+        return []
+    names = listing((f"{variables[cells.variable[at]]}[{cells.row[at] + 1}]" for at in found), len(found))
+    message = (
+        f"the data and constraints do not determine {count(len(found), 'cell')}: {names}. Other values fit equally "
+        "well, so these are arbitrary and have no standard error"
+    )
+    return [Notice("not_unique", message)]

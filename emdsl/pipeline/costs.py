@@ -1,0 +1,144 @@
+"""Whether each constraint binds, and how much better the fit would be without it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emdsl.errors import EmdslError
+from emdsl.estimators.ancova import least_squares
+from emdsl.inference.estimates import PartFit
+from emdsl.inference.hessian import degrees_of_freedom
+from emdsl.ir.system import System
+from emdsl.ir.transforms import to_working
+from emdsl.numerics.arrays import NO_INDEX, Floats, Mask
+from emdsl.parallel import for_workers
+from emdsl.pipeline.plan import Plan
+from emdsl.presolve.parts import split
+from emdsl.presolve.reduce import Infeasible, presolve
+from emdsl.settings import Settings
+
+
+@dataclass(frozen=True)
+class Solved:
+    plan: Plan
+    fits: Sequence[PartFit]
+    fitted: Floats  # all cells, before any rounding
+    final: Floats
+
+    def rows_of(self, line: int) -> Mask:
+        return self.plan.system.constraints.attribute(
+            lambda origin: origin.statement.line == line and origin.statement.kind == "constraint"
+        ).astype(bool)
+
+    def binding(self) -> Mask:
+        rows = self.plan.system.constraints
+        reached = rows.function.value(self.fitted)
+        near = rows.tolerance + 1e-9 * rows.function.magnitude(self.fitted)
+        defining = rows.attribute(lambda origin: origin.helper).astype(bool) & rows.is_equality
+        return ((reached <= rows.lower + near) | (reached >= rows.upper - near) | rows.is_equality) & ~defining
+
+
+def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> list[dict[str, Any]]:
+    """Without `settings`, no cost is worked out."""
+    model = solved[0].plan.data.model
+    states = [(own.binding(), own.plan.system.constraints.violation(own.final)) for own in solved]
+    records = []
+    for statement in model.constraints:
+        line = statement.span.line
+        rows = [own.rows_of(line) for own in solved]
+        binding = [int((state[0] & chosen).sum()) for state, chosen in zip(states, rows, strict=True)]
+        violation = max(float(state[1][chosen].max(initial=0.0)) for state, chosen in zip(states, rows, strict=True))
+        active = [own for own, amount in zip(solved, binding, strict=True) if amount]
+        cost = None if settings is None and active else _total_cost(active, line, settings)
+        records.append(_record(statement, violation, sum(binding), cost))
+    for whole in model.integers:
+        moved = 0
+        for own in solved:
+            cells = np.concatenate([own.plan.system.columns[name.name].cells for name in whole.columns])
+            moved += int(np.count_nonzero(np.abs(own.final - own.fitted)[cells] > 1e-9))
+        records.append(_record(whole, 0.0, moved, None))
+    if model.integers and settings is not None:
+        cost = _rounding_cost(solved, settings)
+        for record in records[len(model.constraints) :]:
+            record["cost"] = cost if record["active"] else 0.0
+    return sorted(records, key=lambda record: record["line"])
+
+
+def _record(statement: Any, violation: float, binding: int, cost: float | None) -> dict[str, Any]:
+    line, text = statement.span.line, statement.text
+    return {"line": line, "text": text, "violation": violation, "active": binding > 0, "binding": binding, "cost": cost}
+
+
+def _total_cost(solved: Sequence[Solved], line: int, settings: Settings | None) -> float | None:
+    """None where there is no fit to compare with, as when the model runs away without this line."""
+    total = 0.0
+    try:
+        for own in solved:
+            assert settings is not None
+            system = own.plan.system
+            released = replace(system, constraints=system.constraints.take(np.flatnonzero(~own.rows_of(line))))
+            total += sum(_rise(part, own.fitted[part.cells.id], settings) for part in _parts(released, own, settings))
+    except (EmdslError, Infeasible):
+        return None
+    return max(total, 0.0) if np.isfinite(total) else None
+
+
+def _rounding_cost(solved: Sequence[Solved], settings: Settings) -> float | None:
+    try:
+        total = sum(
+            _rise(part, own.final[part.cells.id], settings)
+            for own in solved
+            for part in _parts(own.plan.system, own, settings)
+        )
+    except (EmdslError, Infeasible):
+        return None
+    return max(total, 0.0) if np.isfinite(total) else None
+
+
+def _parts(system: System, solved: Solved, settings: Settings) -> Iterator[System]:
+    """Started from the fit, so that the search can only improve on it."""
+    cells = replace(system.cells, start=solved.fitted, share=np.zeros(len(system.cells), dtype=bool))
+    for part in split(presolve(replace(system, cells=cells)).system, by_column=settings.method == "em"):
+        if part.equations and len(part.cells):
+            yield part
+
+
+def _rise(system: System, values: Floats, settings: Settings) -> float:
+    """How much worse these values fit than the system's own optimum: in RSS, or under `method em` as a chi-square."""
+    from emdsl.estimators.em.structure import is_single_regression
+
+    settings = replace(for_workers(settings), backend="direct")
+    if settings.method == "em" and not is_single_regression(system):
+        return _chi_square(system, values, settings)
+    try:
+        lowered, optimum = least_squares(system, settings)
+    except EmdslError:
+        lowered, optimum = least_squares(system, replace(settings, backend="auto"))
+    filled = replace(system, constraints=system.constraints.take(NO_INDEX)).restrict(NO_INDEX, values)
+    if not np.isfinite(to_working(system.cells.link, values)).all():
+        return np.nan
+    held, at_values = least_squares(filled, settings)
+    rss = optimum.objective * lowered.unit
+    rise = at_values.objective * held.unit - rss
+    if settings.method == "ancova":
+        return rise
+    return rise * degrees_of_freedom(lowered.problem, optimum) / rss if rss > 0 else np.nan
+
+
+def _chi_square(system: System, values: Floats, settings: Settings) -> float:
+    from emdsl.estimators.em.completion import complete
+    from emdsl.estimators.em.fit import maximum_of
+
+    maximum = maximum_of(system, settings.clock)
+    frame, step = maximum.chain.frame, maximum.step
+    best = complete(step, maximum.constraints, replace(settings, backend="auto")).spread.value
+    squares = []
+    for own in (values, best):
+        frame.write_cells((to_working(system.cells.link, own) - frame.cell_centre) / frame.cell_spread)
+        rows = ((frame.matrix[group.rows], step.precisions[group.regime]) for group in frame.groups)
+        squares.append(sum(float(((block @ precision) * block).sum()) for block, precision in rows))
+    return squares[0] - squares[1]

@@ -1,0 +1,61 @@
+"""Everything that comes before fitting: bind, presolve, and split into separate problems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emdsl.compile.bind import bind
+from emdsl.compile.data import Data
+from emdsl.ir.system import System
+from emdsl.notices import Notice
+from emdsl.numerics.arrays import Floats
+from emdsl.presolve.conflicts import explain
+from emdsl.presolve.parts import split
+from emdsl.presolve.reduce import Infeasible, Presolved, presolve
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For the whole table, or for one `split by` group."""
+
+    data: Data
+    system: System  # as the model states it, before the presolve
+    presolved: Presolved
+    parts: tuple[System, ...]
+    notices: tuple[Notice, ...]
+
+    def gather(self, found: Sequence[Floats]) -> Floats:
+        """The values of all cells, from the deduced ones and each part's own."""
+        values = self.presolved.values.copy()
+        for part, own in zip(self.parts, found, strict=True):
+            values[part.cells.id] = own
+        return values
+
+    def located(self, notices: Iterable[Notice]) -> list[Notice]:
+        group = self.data.group_name()
+        return [
+            replace(notice, message=f"{group}: {notice.message}") if group not in notice.message else notice
+            for notice in notices
+        ]
+
+
+def make_plan(data: Data, system: System, notices: Sequence[Notice] = ()) -> Plan:
+    try:
+        presolved = presolve(system)
+    except Infeasible as conflict:
+        raise explain(system, data, suspects=conflict.rows) from None
+    parts = split(presolved.system, by_column=data.model.method == "em")
+    return Plan(data, system, presolved, tuple(parts), (*notices, *presolved.notices))
+
+
+def make_plans(data: Data) -> list[Plan]:
+    return [make_plan(group, *bind(group)) for group in data.split()]
+
+
+def by_plan(plans: Sequence[Plan], items: Sequence[object]) -> list[list]:
+    """One item for each part of each plan, regrouped by plan."""
+    ends = np.cumsum([0, *(len(plan.parts) for plan in plans)])
+    return [list(items[start:stop]) for start, stop in zip(ends, ends[1:], strict=False)]
