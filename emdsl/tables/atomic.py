@@ -62,6 +62,8 @@ def _is_part_of(output: str | os.PathLike[str], source: str | os.PathLike[str]) 
 
 
 def _check_writable(output: str | os.PathLike[str]) -> None:
+    if "\x00" in os.fspath(output):
+        raise UsageError(f"Cannot write {os.fspath(output)!r}: a file name cannot hold a NUL character.")
     target = os.path.realpath(output)
     folder = os.path.dirname(target)
     if os.path.isdir(target) or os.fspath(output).endswith(("/", os.sep)):
@@ -82,7 +84,7 @@ def write_files(contents: Mapping[AnyPath, bytes]) -> None:
         for path in contents:
             if path not in streams:
                 _check_writable(path)
-                target = os.path.realpath(path)  # a link stays a link
+                target = os.path.realpath(Path(path))  # a link stays a link
                 temporary = os.path.join(os.path.dirname(target), f".emdsl-{os.urandom(8).hex()}.tmp")
                 staged[path] = temporary, target
                 with _reported(path):

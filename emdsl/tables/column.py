@@ -40,10 +40,10 @@ class Column:
         """From an array, a series or a list. NaN becomes null."""
         if isinstance(values, pl.Series):
             column = cls.of(values)
-        elif isinstance(values, np.ma.MaskedArray):
-            column = cls.from_objects(values.tolist())
-        elif isinstance(values, np.ndarray) and values.dtype.kind in "fiubMm":
+        elif isinstance(values, np.ndarray) and values.dtype.kind in "fiubMm" and not np.ma.isMaskedArray(values):
             column = cls.from_array(values)
+        elif isinstance(values, np.ndarray):
+            column = cls.from_objects(values.tolist())
         else:
             column = cls.from_objects(values.to_pylist() if hasattr(values, "to_pylist") else values)
         return cls(column.cells.fill_nan(None)) if column.cells.dtype.is_float() else column
@@ -160,6 +160,9 @@ def replaced(cells: pl.Series, rows: np.ndarray, new: pl.Series) -> pl.Series:
 
 def _filled_numbers(cells: pl.Series, rows: np.ndarray, values: np.ndarray) -> pl.Series:
     new = pl.Series(values).fill_nan(None)
+    # Single precision is the caller's choice, but counts past 2^24 would no longer meet their totals.
+    if cells.dtype == pl.Float32 and not (np.abs(values) > 2**24).any():
+        return replaced(cells, rows, new.cast(pl.Float32))
     for dtype in (cells.dtype, pl.Int64) if cells.dtype.is_integer() else (cells.dtype,):
         if dtype != pl.Null:
             narrowed = new.cast(dtype, strict=False)

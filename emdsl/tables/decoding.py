@@ -50,14 +50,19 @@ def decode(content: bytes, source: str, stated: str | None, expected: Sequence[s
         return Decoded(_strictly(content, encoding, source), encoding)
     if wide := _unmarked_utf16(content[:2000]):
         return Decoded(_strictly(content, wide, source), wide)
-    if b"\x00" in content.rstrip(b"\x00"):
+    if (zero := content.rstrip(b"\x00").find(b"\x00")) >= 0:
         raise DataError(
-            f"{source} is not text, nor a table format that is known. State it with --format or --encoding."
+            f"Line {_line_at(content, zero)} of {source} holds a NUL byte, so the file is damaged or is not text. "
+            "Remove the byte, or state --format or --encoding."
         )
     try:
         return Decoded(content.decode(), "utf-8")
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        if _is_mostly_utf8(content):
+            raise DataError(
+                f"{source} is UTF-8 but for the byte 0x{content[error.start]:02X} on line "
+                f"{_line_at(content, error.start)}. Retype that character, or give --encoding."
+            ) from None
     encoding = _code_page(content, expected)
     text = content.decode(encoding)
     example = re.search(r"[A-Za-z]{0,20}[^\x00-\x7f]\w{0,20}", text)
@@ -72,11 +77,24 @@ def _strictly(content: bytes, encoding: str, source: str) -> str:
         if not encoding.startswith(("utf-8", "utf-16", "utf-32")):
             text.encode()  # a few codecs let lone surrogates through
     except UnicodeError as error:
-        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        line = _line_at(content, getattr(error, "start", 0))
         raise DataError(
             f"Line {line} of {source} is not valid {encoding}. Give the right --encoding, or save the file as UTF-8."
         ) from None
     return text
+
+
+def _line_at(content: bytes, offset: int) -> int:
+    return (content.count(b"\n", 0, offset) or content.count(b"\r", 0, offset)) + 1
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Read in a code page, such a file would turn every sound accent into two wrong letters."""
+    text = content.decode(errors="replace")
+    damaged = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", errors="ignore")) - damaged
+    # Two-byte Asian code pages form some valid sequences by chance, but hardly ever accents inside Latin words.
+    return sound > 2 * damaged or re.search("[A-Za-z][\xc0-\xff][a-z]", text) is not None
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -56,6 +56,8 @@ class DelimitedStore(Store):
             self,
             fields=(*(pl.Series(values).cast(pl.String) for values in leading.values()), *map(pl.concat, parts)),
             header=(*(quote + name + quote for name in leading), *self.header),
+            dialect=replace(self.dialect, declares_delimiter=False),
+            titles=(),
             other_rows=(),
         )
 

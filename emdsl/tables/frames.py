@@ -126,7 +126,7 @@ class PandasStore(Store):
         frame = self.frame.copy(deep=int(pandas.__version__.partition(".")[0]) < 3)
         for position in table.fills:
             cells = self._filled(table, position)
-            frame.isetitem(position, pandas.Series(cells, index=frame.index, dtype=cells.dtype))
+            frame.isetitem(position, pandas.Series(cells, index=frame.index, dtype=cells.dtype, copy=False))
         return frame
 
     def _filled(self, table: Table, position: int) -> Any:
@@ -177,7 +177,7 @@ def _from_pandas(series: Any) -> Column:
     if isinstance(dtype, np.dtype) and dtype.kind in "fiubMm":
         return Column.from_values(series.to_numpy())
     if isinstance(dtype, pandas.CategoricalDtype):
-        codes = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
+        codes = pl.Series(series.cat.codes.to_numpy()).cast(pl.UInt32, strict=False)  # -1 becomes null
         levels = _from_pandas(pandas.Series(dtype.categories))
         types = None if levels.types is None else levels.types[series.cat.codes.to_numpy()]
         return Column(levels.cells.gather(codes), types)

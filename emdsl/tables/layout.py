@@ -163,7 +163,7 @@ def _every_record_is_named(body: Body, records: np.ndarray) -> bool:
     """Whether some column of words is complete: then a row without even that is no record."""
     for position in range(body.n_columns):
         text = body.column(position).filter(records).str.strip_chars()
-        if text.str.contains(r"\p{L}").all() and not is_spelled_missing(text).any():
-            if text.cast(pl.Float64, strict=False).null_count() == len(text):
-                return True
+        is_worded = text.str.contains(r"\p{L}").all() and not is_spelled_missing(text).any()
+        if is_worded and text.cast(pl.Float64, strict=False).null_count() == len(text):
+            return True
     return False

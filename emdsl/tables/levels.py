@@ -22,20 +22,18 @@ def categorize(
     column: Column, missing: Sequence[str], decimal_mark: Callable[[], str]
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Codes, -1 where missing, and the sorted levels. The work on text is done once for each distinct cell."""
-    cells = column.cells if column.cells.dtype.is_integer() else column.text()
-    distinct = cells.unique().drop_nulls()
-    trimmed = distinct.cast(pl.String).str.strip_chars()
+    if column.cells.null_count() == len(column.cells):
+        return np.full(len(column.cells), -1, dtype=np.int64), ()
+    places, distinct = _factorize(column)
+    trimmed = distinct.fill_null("").str.strip_chars()
     absent = is_spelled_missing(trimmed, missing)
     if len(missing_codes := missing_numbers(missing)):
         as_numbers = trimmed.str.replace(",", ".") if decimal_mark() == "," else trimmed
         # "099" is a code of its own, not the number 99.
         is_number = ~trimmed.str.contains("^-?0[0-9]").to_numpy()
         absent = absent | (is_number & np.isin(as_numbers.cast(pl.Float64, strict=False).to_numpy(), missing_codes))
-    distinct, trimmed = distinct.filter(~absent), trimmed.filter(~absent)
-    if distinct.is_empty():
-        return np.full(len(cells), -1, dtype=np.int64), ()
 
-    labels = [unicodedata.normalize("NFC", label) for label in trimmed.to_list()]
+    labels = [unicodedata.normalize("NFC", label) for label in trimmed.filter(~absent).to_list()]
     if all(map(_COMMA_NUMBER.fullmatch, labels)) and any("," in label for label in labels) and decimal_mark() == ",":
         labels = [label.replace(",", ".") for label in labels]
     if all(map(_NUMBER.fullmatch, labels)):
@@ -46,8 +44,37 @@ def categorize(
             labels = [label.lower() for label in labels]
         levels = sorted(set(labels))
     code_of = {level: code for code, level in enumerate(levels)}
-    codes = cells.replace_strict(distinct, [code_of[label] for label in labels], default=-1, return_dtype=pl.Int64)
-    return codes.fill_null(-1).to_numpy(writable=True), tuple(levels)
+    codes = np.full(len(distinct), -1, dtype=np.int64)
+    codes[~absent] = [code_of[label] for label in labels]
+    return codes[places], tuple(levels)
+
+
+def _factorize(column: Column) -> tuple[np.ndarray, pl.Series]:
+    """Each cell's place among the distinct cells, and those as text."""
+    cells = column.cells
+    if cells.dtype in (pl.Categorical, pl.Enum):
+        keys = cells.to_physical()
+    elif cells.dtype.is_integer() or cells.dtype.is_float():
+        keys = cells
+    else:
+        cells = column.text()
+        keys = cells.cast(pl.Categorical(pl.Categories.random())).to_physical()
+    places, count = _dense(keys)
+    examples = np.empty(count, dtype=np.int64)
+    examples[places] = np.arange(len(places))
+    return places, Column(cells.gather(examples)).text()
+
+
+def _dense(keys: pl.Series) -> tuple[np.ndarray, int]:
+    """Number the distinct keys, null among them, from 0."""
+    low, high = keys.min(), keys.max()
+    if isinstance(low, int) and isinstance(high, int) and high - low < max(len(keys), 2**16) and abs(high) < 2**62:
+        offsets = (keys.cast(pl.Int64) - low).fill_null(high - low + 1).to_numpy()  # a lookup beats hashing
+        numbers = np.cumsum(np.bincount(offsets) > 0) - 1
+        return numbers[offsets], int(numbers[-1]) + 1
+    distinct = keys.unique()
+    places = keys.replace_strict(distinct, pl.Series(np.arange(len(distinct))), return_dtype=pl.Int64)
+    return places.to_numpy(), len(distinct)
 
 
 def _plain_numbers(labels: list[str]) -> list[str]:

@@ -13,8 +13,10 @@ STANDARD_MISSING = ("", "na", "n/a", "nan", "null", ".", "#n/a")
 OTHER_MARK = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_TYPOGRAPHIC = {"\u2212": "-"} | {chr(ord(char) + 0xFEE0): char for char in "0123456789+-.,"}
 _LOOKS_NUMERIC = re.compile(r"[-+\u2212]?[.,]?[0-9][0-9.,' \u00a0\u202f\u2019]*([eE][-+]?[0-9]+)?")
-_AMBIGUOUS = r"^[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_AMBIGUOUS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ def looks_numeric(cell: str) -> bool:
     return _LOOKS_NUMERIC.fullmatch(cell.strip()) is not None
 
 
+def plain_characters(text: pl.Series) -> pl.Series:
+    return text.str.replace_many(list(_TYPOGRAPHIC), list(_TYPOGRAPHIC.values()))
+
+
 def is_spelled_missing(trimmed: pl.Series, spellings: Sequence[str] = ()) -> np.ndarray:
     folded = [*STANDARD_MISSING, *(spelling.strip().lower() for spelling in spellings)]
     return trimmed.str.to_lowercase().is_in(folded).fill_null(True).to_numpy()
@@ -69,7 +75,7 @@ def parse(trimmed: pl.Series, mark: str, thousands: str | None = None) -> np.nda
         whole += f"|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+"
         if mark == "." and "," in separators:
             whole += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # lakhs and crores
-    text = trimmed.str.replace_all("\u2212", "-", literal=True)
+    text = plain_characters(trimmed)
     valid = text.str.contains(f"^[-+]?(?:{whole})(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?$").fill_null(False)
     if separators:
         text = text.str.replace_many(list(separators), [""] * len(separators))
@@ -90,6 +96,9 @@ def proven_marks(trimmed: pl.Series) -> dict[str, int]:
 def read_numbers(trimmed: pl.Series, style: NumberStyle, table_marks: Callable[[], frozenset[str]]) -> Reading:
     """Read a column whose missing cells are null, by its own evidence first and then the rest of the table's."""
     plain = trimmed.cast(pl.Float64, strict=False)
+    if plain.null_count() > trimmed.null_count():
+        trimmed = plain_characters(trimmed)
+        plain = trimmed.cast(pl.Float64, strict=False)
     all_plain = plain.null_count() == trimmed.null_count()
     if mark := style.stated_mark:
         return Reading(plain.to_numpy() if all_plain and mark == "." else parse(trimmed, mark, style.thousands), mark)

@@ -33,9 +33,11 @@ class ReadOptions:
     format: str | None = None
 
     def __post_init__(self) -> None:
+        for field in ("encoding", "delimiter", "decimal", "thousands", "format"):
+            if not isinstance(getattr(self, field), str | None):
+                raise UsageError(f"--{field} takes text, not {getattr(self, field)!r}.")
         for field in ("delimiter", "decimal", "thousands"):
-            mark = getattr(self, field)
-            if isinstance(mark, str):
+            if (mark := getattr(self, field)) is not None:
                 object.__setattr__(self, field, _SPELLED_OUT.get(mark.lower(), mark))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise UsageError(f'--delimiter takes one character, or "tab" or "space", not {self.delimiter!r}.')

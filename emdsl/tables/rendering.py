@@ -53,8 +53,9 @@ def _render_delimited(table: Table, found: str) -> bytes:
         delimiter = ","
 
     def line(fields: Sequence[str]) -> str:
-        series = pl.Series(fields, dtype=pl.String)
-        return delimiter.join(series if delimiter == dialect.delimiter else _requoted(series, delimiter))
+        if delimiter == dialect.delimiter:
+            return delimiter.join(fields)
+        return delimiter.join(_requoted(pl.Series(fields, dtype=pl.String), delimiter))
 
     columns = list(store.fields)
     if store is table.store:
@@ -68,13 +69,16 @@ def _render_delimited(table: Table, found: str) -> bytes:
     if store.other_rows:
         places = [above for above, _ in store.other_rows]
         order = np.insert(np.arange(len(lines)), places, len(lines) + np.arange(len(places)))
-        others = pl.Series([delimiter.join(fields) for _, fields in store.other_rows], dtype=pl.String)
+        others = pl.Series([line(fields) for _, fields in store.other_rows], dtype=pl.String)
         lines = pl.concat([lines, others]).gather(order)
 
     top = [f"sep={delimiter}"] if dialect.declares_delimiter else []
     top += [*map(line, store.titles), line(store.header)]
     text = dialect.line_end.join([*top, *lines.to_list(), *([""] if dialect.ends_with_line_end else [])])
-    return (("\ufeff" if dialect.has_byte_order_mark else "") + text).encode(dialect.encoding)
+    try:
+        return (("\ufeff" if dialect.has_byte_order_mark else "") + text).encode(dialect.encoding)
+    except UnicodeError as error:
+        raise DataError(f"Cannot write {table.source} back as {dialect.encoding}: {error}.") from error
 
 
 def _joined(columns: Sequence[pl.Series], delimiter: str) -> pl.Series:

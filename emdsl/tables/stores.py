@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ class Store(ABC):
 
     @abstractmethod
     def stacked(self, others: Sequence[Self], leading: Mapping[str, np.ndarray]) -> Store:
-        """These rows and then those of the others, with new columns in front."""
+        """These rows and then those of the others, with new columns in front and no titles to get in R's way."""
 
     def floats(self, position: int) -> np.ndarray | None:
         """The column's own memory, if it is a float64 array already."""
@@ -38,6 +38,15 @@ class Store(ABC):
         return polars_frame(list(columns), columns_from(columns))
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A workbook, and the sheet's row for each record and its column for each column, from 0 at A1."""
+
+    content: bytes
+    rows: np.ndarray
+    columns: Sequence[int]
+
+
 @dataclass(frozen=True)
 class SheetLayout:
     """What surrounded a table on a worksheet. `other_rows` pairs cells with the number of data rows above them."""
@@ -46,6 +55,7 @@ class SheetLayout:
     titles: tuple[tuple[Any, ...], ...] = ()
     header: tuple[Any, ...] | None = None
     other_rows: tuple[tuple[int, tuple[Any, ...]], ...] = ()
+    origin: Origin | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +63,14 @@ class ColumnStore(Store):
     """Columns from a typed file or a dict. In a worksheet, text cells may hold numbers, as in a CSV."""
 
     columns: tuple[Column, ...]
-    sheet: SheetLayout | None = field(default=None)
+    sheet: SheetLayout | None = None
 
     def column(self, position: int) -> Column:
         return self.columns[position]
 
     def stacked(self, others: Sequence[Self], leading: Mapping[str, np.ndarray]) -> Store:
         parts = zip(self.columns, *(other.columns for other in others), strict=True)
-        sheet = self.sheet and SheetLayout(self.sheet.name, self.sheet.titles)
+        sheet = self.sheet and SheetLayout(self.sheet.name)
         return ColumnStore((*columns_from(leading), *map(Column.joined, parts)), sheet)
 
     def native(self, table: Table) -> Any:

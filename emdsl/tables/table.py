@@ -23,6 +23,15 @@ _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T]\d\d
 _EVIDENCE_ROWS = 5000
 
 
+def _are_codes(text: pl.Series, values: np.ndarray) -> bool:
+    """Whether numbers would lose something: 007, a telephone number, or sections 1.1 and 1.10."""
+    if text.str.contains(r"^(\+|-?0[0-9])").any():
+        return True
+    if not text.str.contains(r"[.,][0-9]+0$").any():
+        return False
+    return text.str.replace(r"[.,]0+$", "").n_unique() > pl.Series(values + 0.0).drop_nans().n_unique()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """Cells as they were read, and in `fills` the rows and values imputed so far, by column position.
@@ -135,8 +144,8 @@ class Table:
         if reading.doubtful is not None or (unreadable is not None and unreadable.any()):
             return self.column(position)
         text = column.cells.str.strip_chars().filter(~np.isnan(reading.values))
-        if position not in self.fills and text.str.contains(r"^(\+|-?0[0-9])").any():
-            return column  # codes and telephone numbers
+        if position not in self.fills and _are_codes(text, reading.values):
+            return column
         numbers = pl.Series(reading.values).fill_nan(None)
         if len(text) and not text.str.contains(f"[{reading.mark or '.'}a-zA-Z]").any():
             if (np.abs(reading.values) >= LARGEST_EXACT_INTEGER).any():
@@ -279,8 +288,12 @@ class Table:
                 "Write the whole column with one mark, or state it with --decimal and --thousands."
             )
         advice = "if the column holds categories, declare it a factor"
-        if numerals.looks_numeric(text.strip("$€£¥%() \u00a0")) and not numerals.looks_numeric(text):
+        if numerals.looks_numeric(text.strip("()").rstrip("-")) and not numerals.looks_numeric(text):
+            advice = "if it is a negative number, write it with a minus sign in front"
+        elif numerals.looks_numeric(text.strip("-$€£¥%() \u00a0")) and not numerals.looks_numeric(text):
             advice = "if it is an amount, save the column as plain numbers, with no symbols or brackets"
+        elif row == 0 and count == 1:
+            advice = "if the row holds units, delete it; " + advice
         return DataError(f"{place} holds {shown(text)}, which is not a number{more}. {as_missing}; {advice}.")
 
     def _ambiguous(self, position: int, row: int) -> DataError:

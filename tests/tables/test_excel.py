@@ -1,0 +1,188 @@
+import datetime
+import io
+import re
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xlsxwriter
+from numpy.testing import assert_array_equal
+
+from emdsl.errors import DataError, UsageError
+from emdsl.tables import open_table, render_table, table_from_columns
+
+nan = np.nan
+ROWS = [
+    ["région", "code", "day", "wage", "ok"],
+    ["Genève", "007", datetime.datetime(2024, 1, 2), 1.5, True],
+    ["Zürich", 10, datetime.datetime(2024, 1, 3), None, False],
+    ["Genève", "x", datetime.datetime(2024, 1, 4), 0.123456789012345, True],
+]
+
+
+def workbook(rows=ROWS, top=0, left=0, edit=None):
+    book = openpyxl.Workbook()
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            if value is not None:
+                book.active.cell(top + i + 1, left + j + 1, value)
+    if edit:
+        edit(book)
+    file = io.BytesIO()
+    book.save(file)
+    return file.getvalue()
+
+
+def load(content):
+    return openpyxl.load_workbook(io.BytesIO(content))
+
+
+def repacked(content, change):
+    file = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(file, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, change(source.read(name)) if name.endswith("sheet1.xml") else source.read(name))
+    return file.getvalue()
+
+
+def prefixed(xml):
+    return re.sub(rb"<(/?)(?=\w)", rb"<\1x:", xml).replace(b"xmlns=", b"xmlns:x=")
+
+
+def highlighted(sheet):
+    return {cell.coordinate: cell.value for row in sheet.rows for cell in row if cell.fill.fgColor.rgb == "FFFFF2CC"}
+
+
+@pytest.mark.parametrize(
+    ("content", "place"),
+    [
+        (workbook(), "D3"),
+        (workbook(top=3, left=25), "AC6"),
+        (workbook([["Wages in 2024"], [], *ROWS[:2], [], *ROWS[2:], [], ["Source: our survey"]]), "D6"),
+        (workbook([*ROWS[:3], [*ROWS[3][:3], "0,123456789012345", True]]), "D3"),
+        (repacked(workbook(), prefixed), "D3"),
+    ],
+    ids=["plain", "offset", "titled", "number as text", "prefixed"],
+)
+def test_layouts_read_alike_and_are_filled_in_place(read, content, place):
+    table = read(content, "data.xlsx")
+    assert_array_equal(table.numeric("wage"), [1.5, nan, 0.123456789012345])
+    assert table.categories("région")[1] == ("Genève", "Zürich")
+    assert table.texts("code", range(3)) == ["007", "10", "x"]
+    assert table.kind("day") == "date"
+    written = render_table(table.filled({"wage": ([1], [0.1 + 0.2])}), "out.xlsx")
+    assert highlighted(load(written).active) == {place: 0.1 + 0.2}
+    again = read(written, "out.xlsx")
+    assert again.numeric("wage").tolist() == [1.5, 0.1 + 0.2, 0.123456789012345]
+    assert again.to_native().drop("wage").equals(table.to_native().drop("wage"))
+
+
+def test_a_sheet_as_csv(read):
+    text = render_table(read(workbook(), "data.xlsx").filled({"wage": ([1], [2.0])}), "out.csv").decode()
+    assert text.splitlines()[1:3] == ["Genève,007,2024-01-02,1.5,true", "Zürich,10,2024-01-03,2,false"]
+
+
+def test_other_sheets_formats_and_formulas_survive(read):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file) as book:
+        book.add_worksheet("About").write("A1", "Read me")
+        sheet = book.add_worksheet("Data & more")
+        sheet.write_row("A1", ["id", "share", "twice"])
+        sheet.write_column("A2", [7, 8], book.add_format({"num_format": "000"}))
+        sheet.write("B2", 0.5, book.add_format({"num_format": "0.0%"}))
+        sheet.write_blank("B3", None, book.add_format({"num_format": "yyyy-mm-dd"}))
+        sheet.write_formula("C2", "=2*B2", value=1)
+    table = read(file.getvalue(), "data.xlsx", ["share"])
+    book = load(render_table(table.filled({"share": ([1], [0.25]), "twice": ([1], [0.5])}), "out.xlsx"))
+    sheet = book["Data & more"]
+    assert (book["About"]["A1"].value, sheet["C2"].value) == ("Read me", "=2*B2")
+    assert [sheet[place].number_format for place in ("A2", "B2", "B3")] == ["000", "0.0%", "0.0%"]
+    assert highlighted(sheet) == {"B3": 0.25, "C3": 0.5}
+
+
+def test_a_row_that_the_sheet_does_not_store_is_filled(read):
+    table = read(workbook([["a", "b"], [1, 2], [], [3, 4]]), "data.xlsx")
+    written = render_table(table.filled({"b": ([1], [6.0]), "a": ([1], [5.0])}), "out.xlsx")
+    assert list(load(written).active.values) == [("a", "b"), (1, 2), (5, 6), (3, 4)]
+
+
+def test_choosing_a_sheet(read):
+    def add(book):
+        sheet = book.create_sheet("Later")
+        sheet.append(["price", "n"])
+        sheet.append([9, 1])
+
+    content = workbook(edit=add)
+    assert "--sheet" in read(content, "data.xlsx").notes[0]
+    for choice in ({"sheet": "later"}, {"sheet": 2}, {"sheet": "2"}, {"expected": ["price"]}):
+        assert read(content, "data.xlsx", **choice).names == ("price", "n")
+    with pytest.raises(UsageError, match='"Sheet", "Later"'):
+        read(content, "data.xlsx", sheet="other")
+
+
+@pytest.mark.parametrize("change", [bytes, prefixed])
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=1+1"])
+def test_errors_and_uncalculated_formulas_are_not_taken_for_missing(read, cell, change):
+    content = repacked(workbook([["a", "b"], [1, 2], [2, cell], [3, 4]], top=1, left=1), change)
+    with pytest.raises(DataError, match=f'Row 2, column "b" .* "{re.escape(cell)}"'):
+        read(content, "data.xlsx").numeric("b")
+
+
+def test_the_error_na_is_missing(read):
+    assert_array_equal(read(workbook([["a", "b"], [1, "#N/A"], [2, 3]]), "data.xlsx").numeric("b"), [nan, 3])
+
+
+def test_merged_cells_count_in_each_row_and_are_pointed_out(read):
+    rows = [["g", "a"], ["x", 1], [None, 2], ["y", 3]]
+    table = read(workbook(rows, edit=lambda book: book.active.merge_cells("A2:A3")), "data.xlsx")
+    assert table.categories("g")[0].tolist() == [0, 0, 1]
+    assert "A2:A3" in table.notes[0]
+
+
+def test_a_value_imputed_under_a_merged_range_is_not_hidden(read):
+    rows = [["g", "a", "b"], ["x", 1, None], ["y", 3, 4]]
+    table = read(workbook(rows, edit=lambda book: book.active.merge_cells("B2:C2")), "data.xlsx")
+    assert highlighted(load(render_table(table.filled({"b": ([0], [9.0])}), "out.xlsx")).active) == {"C2": 9}
+
+
+def test_text_stays_text():
+    texts = ["=1+1", "+1", "@SUM(A1)", "{=A1}", "http://example.org", "<r>x</r>", "007", "1e5"]
+    sheet = load(render_table(open_table({"=name": texts}), "out.xlsx")).active
+    assert [(cell.value, cell.data_type, cell.hyperlink) for cell in sheet["A"]] == [
+        (text, "s", None) for text in ["=name", *texts]
+    ]
+
+
+def test_a_csv_as_a_sheet(read):
+    table = read("id,price,long,note\n007,1.50,12345678901234567890,=A1\n008,,1,x\n").filled({"price": ([1], [2.5])})
+    sheet = load(render_table(table, "out.xlsx")).active
+    assert list(sheet.values)[1] == ("007", 1.5, "12345678901234567890", "=A1")
+    assert (sheet["B2"].number_format, sheet["D2"].data_type) == ("0.00", "s")
+    assert highlighted(sheet) == {"B3": 2.5}
+
+
+def test_what_excel_cannot_hold_becomes_text():
+    frame = pd.DataFrame(
+        {"zoned": pd.to_datetime(["2024-01-02"], utc=True), "old": [datetime.date(1850, 1, 2)], "big": [2**60 + 1]}
+    )
+    values = list(load(render_table(open_table(frame), "out.xlsx")).active.values)[1]
+    assert values == ("2024-01-02 00:00:00+00:00", "1850-01-02", str(2**60 + 1))
+
+
+def test_too_much_for_a_sheet():
+    with pytest.raises(DataError, match="1,048,576"):
+        render_table(table_from_columns({"a": np.zeros(2**20)}), "out.xlsx")
+    with pytest.raises(DataError, match="32,767"):
+        render_table(table_from_columns({"a": ["x" * 40_000]}), "out.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(workbook([]), "is empty"), (workbook(ROWS[:1]), "no rows"), (workbook()[:900], "damaged")],
+    ids=["empty", "header only", "cut short"],
+)
+def test_refusals(read, content, message):
+    with pytest.raises(DataError, match=message):
+        read(content, "data.xlsx")

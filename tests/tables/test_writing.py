@@ -1,0 +1,106 @@
+import errno
+import os
+import signal
+
+import pytest
+
+from emdsl.errors import DataError, UsageError
+from emdsl.tables import check_destinations, check_table_format, write_files
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs links, modes and named pipes")
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for path in paths:
+        path.write_bytes(b"old")
+    return paths
+
+
+def contents(folder):
+    return [path.read_bytes() for path in sorted(folder.iterdir())]
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"),
+    [(OSError(errno.ENOSPC, "No space left"), DataError), (KeyboardInterrupt(), KeyboardInterrupt)],
+)
+def test_a_failure_on_the_second_file_leaves_both_whole(earlier, tmp_path, monkeypatch, failure, raised):
+    calls = []
+
+    def fsync(descriptor):
+        calls.append(descriptor)
+        if len(calls) == 2:
+            raise failure
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(raised):
+        write_files(dict.fromkeys(earlier, b"new"))
+    assert contents(tmp_path) == [b"old", b"old"]
+
+
+def test_an_interrupt_waits_until_every_file_is_in_place(earlier, tmp_path, monkeypatch):
+    rename = os.replace
+    monkeypatch.setattr(os, "replace", lambda *paths: (rename(*paths), signal.raise_signal(signal.SIGINT)))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            write_files(dict.fromkeys(earlier, b"new"))
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert contents(tmp_path) == [b"new", b"new"]
+
+
+@posix
+def test_links_and_permissions_are_kept(earlier, tmp_path):
+    earlier[0].chmod(0o600)
+    (link := tmp_path / "link.csv").symlink_to(earlier[0])
+    write_files({link: b"new"})
+    assert (link.is_symlink(), earlier[0].read_bytes(), earlier[0].stat().st_mode & 0o777) == (True, b"new", 0o600)
+
+
+@posix
+def test_a_named_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    write_files({pipe: b"new"})
+    assert (os.read(reader, 10), pipe.is_fifo()) == (b"new", True)
+    os.close(reader)
+
+
+def test_standard_output(capsysbinary):
+    write_files({"-": b"a\xe9\n"})
+    assert capsysbinary.readouterr().out == b"a\xe9\n"
+
+
+def test_the_input_is_overwritten_only_by_force(earlier, tmp_path):
+    os.link(earlier[0], alias := tmp_path / "alias.csv")
+    for output in (earlier[0], alias):
+        with pytest.raises(UsageError, match="--force"):
+            check_destinations([output], [earlier[0]])
+        check_destinations([output], [earlier[0]], force=True)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "message"),
+    [
+        (["a.csv", "./a.csv"], "same file"),
+        (["-", "-"], "Only one"),
+        (["."], "is a folder"),
+        (["absent/a.csv"], "does not exist"),
+        (["a\x00.csv"], "NUL"),
+    ],
+)
+def test_bad_destinations(tmp_path, monkeypatch, outputs, message):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(UsageError, match=message):
+        check_destinations(outputs, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("out", "Cannot tell"), ("out.dta", "read but not written"), ("out.xlsx.gz", "compressed")]
+)
+def test_names_that_no_table_can_be_written_to(name, message):
+    with pytest.raises(UsageError, match=message):
+        check_table_format(name)
