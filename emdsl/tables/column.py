@@ -191,6 +191,8 @@ def _describe(value: Any) -> tuple[str | None, int]:
         return str(value).lower(), BOOLEAN
     if isinstance(value, numbers.Integral) and not isinstance(value, np.timedelta64):
         return str(value), NUMBER
+    if isinstance(value, decimal.Decimal) and value.is_nan():  # a signalling one cannot even be compared
+        return None, NUMBER
     if isinstance(value, float | np.floating | decimal.Decimal):
         return (None if value != value else repr(float(value) + 0.0).removesuffix(".0")), NUMBER
     if isinstance(value, datetime.date):

@@ -83,6 +83,11 @@ def parse(trimmed: pl.Series, mark: str, thousands: str | None = None) -> np.nda
     return np.where(valid.to_numpy(), values, np.nan)
 
 
+def unambiguous(text: pl.Series) -> pl.Series:
+    """The fraction 1,125 as 1,1250, which no one takes for thousands."""
+    return (text + "0").alias("").zip_with(text.str.contains(_AMBIGUOUS).fill_null(False), text)
+
+
 def proven_marks(trimmed: pl.Series) -> dict[str, int]:
     """For each decimal mark, how many cells are numbers with it alone."""
     marked = trimmed.filter(trimmed.str.contains(r"^[-+\u2212]?[.,]?[0-9]") & trimmed.str.contains("[.,]"))
@@ -128,6 +133,6 @@ def _settle(doubtful: pl.Series, style: NumberStyle, elsewhere: frozenset[str]) 
     if elsewhere == {"."}:
         return "."
     if elsewhere == {","}:
-        # Beside commas as delimiters, "1,2" may be a list of answers: too little to multiply 1.234 by a thousand.
-        return None if has_point and style.delimiter in (",", None) else ","
+        # Beside commas as delimiters, "1,2" may be a list of answers: too little to risk a factor of a thousand on.
+        return None if style.delimiter in (",", None) else ","
     return None if has_comma or style.delimiter == ";" or (elsewhere and style.delimiter == "\t") else "."

@@ -157,7 +157,9 @@ class Table:
 
     def imputed_texts(self, position: int) -> pl.Series:
         """The imputed values of a column as they are written to delimited text."""
-        return number_texts(pl.Series(self.fills[position][1]), self.decimal_mark(position))
+        mark = self.decimal_mark(position)
+        text = number_texts(pl.Series(self.fills[position][1]), mark)
+        return numerals.unambiguous(text) if mark == "," or self.style.delimiter == ";" else text
 
     def decimal_mark(self, position: int) -> str:
         """The mark that numbers written into this column take."""
@@ -282,6 +284,8 @@ class Table:
         as_missing = f"If it stands for a missing value, add `missing {shown(text)}` to the model"
         if infinite[row] or text.lower().lstrip("+-") in ("inf", "infinity"):
             return DataError(f"{place} holds {shown(text)}, which is infinite{more}. {as_missing}.")
+        if text == self.names[position]:
+            return DataError(f"{place} holds the column's name. If the header is repeated there, delete that row.")
         if mark and not np.isnan(numerals.parse(pl.Series([text]), numerals.OTHER_MARK[mark])[0]):
             return DataError(
                 f'{place} holds {shown(text)}, which is not a number where the decimal mark is "{mark}"{more}. '

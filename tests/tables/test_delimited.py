@@ -104,6 +104,8 @@ def test_other_code_pages(read, encoding, words):
         ("a,b\n$5,2\n", "no symbols"),
         ('a,b\n"1,234",2\n', 'could be 1234 or 1.234. Give --thousands "," .* --decimal ","'),
         ("a;b\n1.234;2\n", "ambiguous"),
+        ('a,answers\n"1,234","1,2"\n', "ambiguous"),
+        ("a,b\n1,2\na,b\n3,4\n", "Row 2, .* header is repeated"),
         ("a;b\n1.5;2\n2,5;3\n4.5;1\n", "one mark"),
         ('a,b\n1,"x\n2,y\n', "never closed"),
         ("a,b\n1,x\x00y\n2,abcdefghijklmnopqrstuvwxyz\n", "Line 2 .* NUL"),
@@ -150,6 +152,12 @@ def test_options_settle_what_the_file_cannot(read, content, options, value):
 def test_bad_options(read, options):
     with pytest.raises(UsageError, match="--" + next(iter(options)).replace("_", "-")):
         read(CLEAN, **options)
+
+
+def test_an_imputed_fraction_cannot_be_taken_for_thousands(read):
+    written = render_table(read("g;x\na;1\nb;\n").filled({"x": ([1], [1.125])}), "out.csv")
+    assert written.endswith(b"b;1,1250\n")
+    assert read(written).numeric("x").tolist() == [1, 1.125]
 
 
 def test_missing_spellings_and_ignored_cells(read):
