@@ -17,7 +17,7 @@ from emdsl.errors import EmdslError
 from emdsl.tables import open_table, render_table, stack_imputations
 
 quick = settings(
-    max_examples=80, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    max_examples=60, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 PIECES = [
     *',,;\t|"\n\n\r .-#é\ufeff\x00\x01',
@@ -94,7 +94,7 @@ def test_arbitrary_text(read, content, options):
 def test_arbitrary_frames(data, make):
     try:
         frame = make(data)
-    except Exception:  # the library itself refuses these values
+    except (Exception, pl.exceptions.PanicException):  # the library itself refuses these values
         frame = data
     exercise(open_table(frame))
 

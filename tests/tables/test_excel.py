@@ -108,6 +108,15 @@ def test_a_row_that_the_sheet_does_not_store_is_filled(read):
     assert list(load(written).active.values) == [("a", "b"), (1, 2), (5, 6), (3, 4)]
 
 
+def test_an_imputed_formula_leaves_no_trace_in_the_order_of_calculation(read):
+    file = io.BytesIO(workbook([["a", "b"], [1, "=NA()"], [3, 4]]))
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.writestr("xl/calcChain.xml", '<calcChain><c r="B2" i="1"/></calcChain>')
+    written = render_table(read(file.getvalue(), "data.xlsx").filled({"b": ([0], [2.0])}), "out.xlsx")
+    assert "xl/calcChain.xml" not in zipfile.ZipFile(io.BytesIO(written)).namelist()
+    assert highlighted(load(written).active) == {"B2": 2}
+
+
 def test_choosing_a_sheet(read):
     def add(book):
         sheet = book.create_sheet("Later")
