@@ -9,6 +9,7 @@ from emdsl.compile.conditions import known_value
 from emdsl.compile.constraints import ConstraintBuilder, identities
 from emdsl.compile.data import Data
 from emdsl.compile.equations import EquationBuilder
+from emdsl.compile.expressions import columns_of
 from emdsl.ir.system import HELPER, Cells, Column, Equation, Piece, Statement, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS
 from emdsl.notices import Notice, count, listing
@@ -17,7 +18,7 @@ from emdsl.syntax import Diagnostic, ModelError, nodes
 
 
 def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
-    columns = _columns(data)
+    columns = columns_of(data)
     positions = joined([columns[name].missing for name in data.variables], int)
     variable = np.repeat(np.arange(len(columns)), [len(column.cells) for column in columns.values()])
     notices: list[Notice] = []
@@ -58,19 +59,10 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
         share=share,
     )
     modelled |= np.bincount(rows.function.pattern().indices, minlength=size)[: len(modelled)] > 0
-    _check_reached(data, columns, modelled)
+    if data.before_hiding() is None:  # `validate` drops constraints on purpose, and scores only modelled cells
+        _check_reached(data, columns, modelled)
     system = System(data.variables, columns, cells, tuple(equations), rows, data.rows, identities(data.model))
     return system, notices + constraints.notices
-
-
-def _columns(data: Data) -> dict[str, Column]:
-    columns, taken = {}, 0
-    for name in data.variables:
-        values = data.numbers(name)
-        missing = np.flatnonzero(np.isnan(values))
-        columns[name] = Column(values, missing, taken + np.arange(len(missing)))
-        taken += len(missing)
-    return columns
 
 
 Use = tuple[Equation, Piece, Ints]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -27,6 +27,7 @@ class Data:
         self.group: dict[str, str] = {}
         self._numbers: dict[str, Floats] = {}
         self._categories: dict[str, tuple[Ints, tuple[str, ...]]] = {}
+        self._before_hiding: dict[str, Floats] | None = None
         self._check_names()
         if not table.n_rows:
             raise DataError(f"{table.source} has a header but no rows")
@@ -66,6 +67,22 @@ class Data:
                 faults.append(str(error))
         if faults:
             raise DataError("\n".join(faults))
+
+    def hiding(self, rows: Mapping[str, Ints]) -> Data:
+        """The same data with these known cells missing too."""
+        fewer = copy(self)
+        fewer._before_hiding, fewer._numbers = self._numbers, dict(self._numbers)
+        for name, own in rows.items():
+            fewer._numbers[name] = self._numbers[name].copy()
+            fewer._numbers[name][own] = np.nan
+        return fewer
+
+    def before_hiding(self) -> Data | None:
+        if self._before_hiding is None:
+            return None
+        whole = copy(self)
+        whole._numbers, whole._before_hiding = self._before_hiding, None
+        return whole
 
     def error(self, message: str, span: nodes.Span, hint: str | None = None) -> ModelError:
         return ModelError(self.model.source, [Diagnostic(message, span, hint)])

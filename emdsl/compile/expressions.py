@@ -32,6 +32,17 @@ class Slots:
         return Slots(rows, rows)
 
 
+def columns_of(data: Data) -> dict[str, Column]:
+    """The `var` columns, their missing cells numbered in order."""
+    columns, taken = {}, 0
+    for name in data.variables:
+        values = data.numbers(name)
+        missing = np.flatnonzero(np.isnan(values))
+        columns[name] = Column(values, missing, taken + np.arange(len(missing)))
+        taken += len(missing)
+    return columns
+
+
 class Evaluator:
     def __init__(self, data: Data, columns: Mapping[str, Column], algebra: Algebra) -> None:
         self.data, self.columns, self.algebra = data, columns, algebra
@@ -65,7 +76,22 @@ class Evaluator:
                 return self.algebra.curve(self.evaluate(node.argument, slots), node.function)
             case nodes.Binary():
                 return self._binary(node, self.evaluate(node.left, slots), self.evaluate(node.right, slots))
+        if node.selection != "all" and (whole := self.data.before_hiding()) is not None:
+            return self._with_hidden_cells(node, slots, Evaluator(whole, columns_of(whole), self.algebra))
         return self._aggregate(node, slots)
+
+    def _with_hidden_cells(self, node: nodes.Aggregate, slots: Slots, whole: Evaluator) -> Values:
+        """A total over the missing cells takes in the hidden ones, and so grows by their true values."""
+        if node.selection == "observed":
+            return whole._aggregate(node, slots)
+        known = replace(node, function="sum", selection="observed")
+        hidden = whole._aggregate(known, slots).plus(self._aggregate(known, slots).times(-1))
+        if node.function != "mean":
+            return self._aggregate(node, slots).plus(hidden.times(-1))
+        assert slots.groups is not None
+        total = self._aggregate(replace(node, function="sum"), slots).plus(hidden.times(-1))
+        counts = np.bincount(slots.groups[whole._selected(node, slots.rows)], minlength=len(slots.first))
+        return replace(total.times(1 / counts), absent=counts == 0)
 
     def _binary(self, node: nodes.Binary, left: Values, right: Values) -> Values:
         if node.operator == "*":

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from emdsl.compile.lower import Lowered, lower
-from emdsl.errors import EstimationError
+from emdsl.errors import EstimationError, TimeLimitError
 from emdsl.estimators.search import Search
-from emdsl.inference.estimates import Likelihood, PartFit, Regression
+from emdsl.inference.estimates import Coefficients, Likelihood, PartFit, Regression
 from emdsl.inference.hessian import cell_spread, degrees_of_freedom, summarise
 from emdsl.inference.verify import Optimum
 from emdsl.ir.system import System
@@ -21,6 +22,7 @@ from emdsl.numerics.kkt import Kkt, Local
 from emdsl.settings import Settings
 
 MOST_COEFFICIENTS_WITH_COVARIANCE = 1_000
+Answer = TypeVar("Answer")
 
 
 def fit_ancova(
@@ -67,6 +69,23 @@ def least_squares(system: System, settings: Settings) -> tuple[Lowered, Optimum]
     """The minimum alone, from one start."""
     lowered = lower(system)
     return lowered, Search(lowered.problem, system, lowered.scale, settings).run(thorough=False)
+
+
+def quickly(work: Callable[[Settings], Answer], settings: Settings) -> Answer:
+    """For work behind the scenes: `direct` needs no optimiser loaded, and the others step in where it fails."""
+    if settings.backend == "auto":
+        try:
+            return work(replace(settings, backend="direct"))
+        except TimeLimitError:
+            raise
+        except EstimationError:
+            pass
+    return work(settings)
+
+
+def coefficients_by_name(lowered: Lowered, x: Floats) -> Coefficients:
+    keys = ((own.line, own.response.label, name) for own in lowered.system.equations for name in own.names)
+    return dict(zip(keys, lowered.coefficients(x).tolist(), strict=True))
 
 
 def by_equation(system: System, values: Floats) -> list[Floats]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from emdsl.errors import EstimationError, TimeLimitError
+from emdsl.estimators.ancova import quickly
 from emdsl.estimators.em.completion import complete
 from emdsl.estimators.em.fit import maximum_of
 from emdsl.estimators.em.structure import NotNormal
@@ -42,7 +44,9 @@ def missing_predictor_notices(fit: PartFit, settings: Settings) -> list[Notice]:
 def _compare_with_em(fit: PartFit, settings: Settings) -> list[Notice]:
     try:
         maximum = maximum_of(fit.system, settings.clock)
-        likely = complete(maximum.step, maximum.constraints, replace(settings, backend="auto")).spread.value
+        likely = quickly(
+            partial(complete, maximum.step, maximum.constraints), replace(settings, backend="auto")
+        ).spread.value
     except TimeLimitError:
         raise
     except (NotNormal, EstimationError):

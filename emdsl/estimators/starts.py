@@ -32,19 +32,19 @@ def started_near(problem: Problem, system: System, scale: CellScale, x: Floats) 
     count, cells, rows = problem.cell_count, system.cells, system.constraints
     x = inside(x, problem.lower, problem.upper, np.ones(len(x)))
     values = scale.to_data(x)
-    _set_helpers(system, values)
+    set_helpers(system, values)
     if len(linear := np.flatnonzero(~rows.function.nonlinear_rows())):
         region = polytope(rows.take(linear), cells.lower, cells.upper)
         if (raked := rake(region, values, np.abs(scale.slope(x)) + 1e-300)) is not None:
             values = raked
-            _set_helpers(system, values)
+            set_helpers(system, values)
     moved = scale.from_data(values)
     x[:count] = np.where(np.isfinite(moved), moved, x[:count])
     x = inside(x, problem.lower, problem.upper, np.ones(len(x)))
     return replace(problem, start=improve(problem, x, np.arange(count, problem.size)))
 
 
-def _set_helpers(system: System, values: Floats) -> None:
+def set_helpers(system: System, values: Floats) -> None:
     """Give each helper the value of its expression. A helper is the last unknown of the row that defines it."""
     rows = system.constraints
     if not (system.cells.variable == HELPER).any():

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Mask
+
+Coefficients = dict[tuple[int, str, str], float]  # by line, response and term
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ class Regression:
     estimate: Floats
     se: Floats
 
+    def by_name(self) -> Coefficients:
+        return {
+            (self.line, self.response, term): value
+            for term, value in zip(self.terms, self.estimate.tolist(), strict=True)
+        }
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -66,3 +74,11 @@ class PartFit:
     likelihood: Likelihood | None = None
     parameters: Callable[[], dict[str, Any]] | None = None  # for a saved fit; computed only on request
     diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    def with_coefficient_errors(self, draws: Sequence[Coefficients]) -> PartFit:
+        """The coefficients' standard errors as their spread over these draws. An undetermined one stays without."""
+        found = []
+        for own in self.regressions:
+            spread = np.std([[draw.get(key, np.nan) for key in own.by_name()] for draw in draws], axis=0, ddof=1)
+            found.append(replace(own, se=np.where(np.isnan(own.se), np.nan, spread)))
+        return replace(self, regressions=tuple(found))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from emdsl.errors import EmdslError
-from emdsl.estimators.ancova import least_squares
+from emdsl.estimators.ancova import least_squares, quickly
 from emdsl.inference.estimates import PartFit
 from emdsl.inference.hessian import degrees_of_freedom
 from emdsl.ir.system import System
@@ -111,17 +112,14 @@ def _rise(system: System, values: Floats, settings: Settings) -> float:
     """How much worse these values fit than the system's own optimum: in RSS, or under `method em` as a chi-square."""
     from emdsl.estimators.em.structure import is_single_regression
 
-    settings = replace(for_workers(settings), backend="direct")
+    settings = replace(for_workers(settings), backend="auto")
     if settings.method == "em" and not is_single_regression(system):
         return _chi_square(system, values, settings)
-    try:
-        lowered, optimum = least_squares(system, settings)
-    except EmdslError:
-        lowered, optimum = least_squares(system, replace(settings, backend="auto"))
+    lowered, optimum = quickly(partial(least_squares, system), settings)
     filled = replace(system, constraints=system.constraints.take(NO_INDEX)).restrict(NO_INDEX, values)
     if not np.isfinite(to_working(system.cells.link, values)).all():
         return np.nan
-    held, at_values = least_squares(filled, settings)
+    held, at_values = quickly(partial(least_squares, filled), settings)
     rss = optimum.objective * lowered.unit
     rise = at_values.objective * held.unit - rss
     if settings.method == "ancova":
@@ -135,7 +133,7 @@ def _chi_square(system: System, values: Floats, settings: Settings) -> float:
 
     maximum = maximum_of(system, settings.clock)
     frame, step = maximum.chain.frame, maximum.step
-    best = complete(step, maximum.constraints, replace(settings, backend="auto")).spread.value
+    best = quickly(partial(complete, step, maximum.constraints), settings).spread.value
     squares = []
     for own in (values, best):
         frame.write_cells((to_working(system.cells.link, own) - frame.cell_centre) / frame.cell_spread)

@@ -62,7 +62,7 @@ def invert(blocks: Floats) -> tuple[Floats, Floats]:
 class Expectation:
     """One E-step. It leaves the conditional means in the frame's matrix.
 
-    `counts` are frequency weights for the frame's rows; the deviance ignores them.
+    `counts` are frequency weights for the frame's rows.
     """
 
     def __init__(
@@ -77,10 +77,15 @@ class Expectation:
         self._log_determinant = sum(determinant for _, determinant, _ in results)
         self._group_sums = [group_sums for _, _, group_sums in results]
         if known is not None:
-            self._spread = self.free_covariance @ known.matrix.T
-            self._totals = Factor((known.matrix @ self._spread).tocsr())
-            frame.write_cells(self.meet_equalities(frame.read_cells()))
-            self._log_determinant += self._totals.log_determinant
+            totals = Factor((known.matrix @ self.free_covariance @ known.matrix.T).tocsr())
+            self.free_means = frame.read_cells()
+            self.condition(known, totals, known.target - known.matrix @ self.free_means)
+            self._log_determinant += totals.log_determinant
+
+    def condition(self, known: Known, totals: Factor, gap: Floats) -> None:
+        """Take in the equalities: `totals` is their covariance, and `gap` what the means fall short of them by."""
+        self.known, self._totals, self._spread = known, totals, self.free_covariance @ known.matrix.T
+        self.frame.write_cells(self.frame.read_cells() + self._spread @ totals.solve(gap))
 
     def _entries(self, group: Group) -> Ints:
         return group.patterns[:, None] * self.frame.width + group.patterns[None]
@@ -95,7 +100,8 @@ class Expectation:
         flat[group.places] = -np.einsum("abn,bn->an", covariance.take(group.pattern, axis=2), pull)
         repeats = np.bincount(group.pattern)
         sums = (rows.T @ rows, self._scatter(entries, covariance * repeats)) if self._at_once else None
-        return covariance, float(determinants @ repeats), sums
+        drawn = repeats if self.counts is None else np.bincount(group.pattern, self.counts[group.rows])
+        return covariance, float(determinants @ drawn), sums
 
     def _scatter(self, entries: Ints, values: Floats) -> Floats:
         width = self.frame.width

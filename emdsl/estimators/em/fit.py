@@ -132,7 +132,7 @@ def fit_em(system: System, settings: Settings) -> PartFit:
         df=round(df[chain.free].sum()),
         cells=cell_estimates(step, completion, added, undetermined, df, inflation, settings.level),
         regressions=regressions(chain, step.theta, information, inflation),
-        notices=(*_implicit_notice(frame), *notices),
+        notices=(*implicit_notice(frame), *notices),
         likelihood=summary,
         parameters=partial(saved_parameters, chain, step.theta, information, df, inflation),
     )
@@ -166,7 +166,7 @@ def cell_estimates(
     return replace(cells, deduced=cells.deduced & stated)
 
 
-def _implicit_notice(frame: Frame) -> list[Notice]:
+def implicit_notice(frame: Frame) -> list[Notice]:
     if not (pieces := frame.structure.implicit):
         return []
     block = frame.structure.blocks[0]

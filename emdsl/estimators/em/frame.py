@@ -174,6 +174,14 @@ class Frame:
             products[regime] = self.matrix[rows].T @ self.matrix[rows]
         return products
 
+    def products(self) -> Floats:
+        """Of all rows, with the cells as they stand."""
+        products = self.complete_products.copy()
+        found = self.map(lambda group: self.matrix[group.rows].T @ self.matrix[group.rows], self.groups)
+        for group, own in zip(self.groups, found, strict=True):
+            products[group.regime] += own
+        return products
+
     @cached_property
     def row_counts(self) -> Floats:
         return np.bincount(self.regime, minlength=len(self.regimes)).astype(float)

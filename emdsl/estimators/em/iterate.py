@@ -75,33 +75,32 @@ def _attempt(expect: Callable[[Floats], tuple[Statistics, float]], theta: Floats
         return None
 
 
-def ascend(chain: Chain, constraints: Constraints, theta: Floats, clock: Clock) -> Maximum:
+def ascend(
+    chain: Chain, constraints: Constraints, theta: Floats, clock: Clock, counts: Floats | None = None
+) -> Maximum:
     known, last = Known.of(chain.frame, constraints), []
 
     def expect(at: Floats) -> tuple[Statistics, float]:
-        last[:] = [Expectation(chain, at, known)]
+        last[:] = [Expectation(chain, at, known, counts)]
         return last[0].summarise()
 
     statistics, history = climb(chain, theta, expect, clock)
     return Maximum(chain, constraints, last[0], statistics, history)
 
 
-def first_parameters(chain: Chain) -> Floats:
-    """Fill the cells with `start` values or column means, keep the columns' observed variances, and regress."""
-    frame, cells = chain.frame, chain.frame.system.cells
-    given = (to_working(cells.link, cells.start) - frame.cell_centre) / frame.cell_spread
-    frame.write_cells(np.where(np.isfinite(given), given, 0.0))
-    products = frame.complete_products.copy()
-    for group, own in zip(
-        frame.groups, frame.map(lambda g: frame.matrix[g.rows].T @ frame.matrix[g.rows], frame.groups), strict=True
-    ):
-        products[group.regime] += own
-    level = 1.0 if frame.root_weights is None else float(np.mean(frame.root_weights**2))
+def first_statistics(frame: Frame) -> Statistics:
+    """Fill the cells with `start` values or column means, and keep the columns' observed variances."""
+    cells = frame.system.cells
+    if np.isnan(cells.start).all():
+        frame.write_cells(np.zeros(len(cells)))
+    else:
+        given = (to_working(cells.link, cells.start) - frame.cell_centre) / frame.cell_spread
+        frame.write_cells(np.where(np.isfinite(given), given, 0.0))
+    products, diagonal = frame.products(), range(frame.k)
     for group in frame.groups:
-        products[group.regime, range(frame.k), range(frame.k)] += level * np.bincount(
-            group.variables.ravel(), minlength=frame.k
-        )
-    return chain.maximise(Statistics(products, frame.row_counts))
+        weights = None if frame.root_weights is None else np.tile(frame.root_weights[group.rows] ** 2, len(group.cells))
+        products[group.regime, diagonal, diagonal] += np.bincount(group.variables.ravel(), weights, frame.k)
+    return Statistics(products, frame.row_counts)
 
 
 def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
@@ -111,7 +110,7 @@ def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
     while True:
         constraints = with_identities(chain)
         try:
-            maximum = ascend(chain, constraints, first_parameters(chain), clock)
+            maximum = ascend(chain, constraints, chain.maximise(first_statistics(frame)), clock)
             return replace(maximum, notices=[*(describe(chain, index) for index in found), *notices])
         except Collapse as collapse:
             index, coefficients = collapse.link, collapse.coefficients

@@ -11,7 +11,7 @@ from emdsl.estimators.em.information import Information
 from emdsl.estimators.em.iterate import Maximum
 from emdsl.estimators.em.model import Chain
 from emdsl.estimators.em.structure import plain_piece
-from emdsl.inference.estimates import Likelihood, Regression
+from emdsl.inference.estimates import Coefficients, Likelihood, Regression
 from emdsl.numerics.arrays import Floats, joined
 
 
@@ -42,6 +42,10 @@ def regressions(
                 errors = np.where(drift > 1e-4 * errors, np.nan, errors * np.sqrt(inflation[index]))
             found.append(Regression(equation.response.label, equation.line, terms, to_raw @ row + 0.0, errors))
     return tuple(found)
+
+
+def named_coefficients(chain: Chain, theta: Floats) -> Coefficients:
+    return {key: value for regression in regressions(chain, theta) for key, value in regression.by_name().items()}
 
 
 def log_likelihood(maximum: Maximum, theta: Floats, deviance: float) -> float:
