@@ -34,7 +34,7 @@ def for_workers(settings: Settings) -> Settings:
 
 def run_tasks(work: Callable[[Item], Answer], items: Sequence[Item], settings: Settings, label: str) -> list[Answer]:
     if len(items) == 1:
-        return [_alone(work, items[0])]
+        return [alone(work, items[0])]
     answers: list[Answer] = []
     for answer in _answers(work, items, settings):
         answers.append(answer)
@@ -43,7 +43,7 @@ def run_tasks(work: Callable[[Item], Answer], items: Sequence[Item], settings: S
     return answers
 
 
-def _alone(work: Callable[[Item], Answer], item: Item) -> Answer:
+def alone(work: Callable[[Item], Answer], item: Item) -> Answer:
     # The number of BLAS threads changes the order of sums, and so the last digits.
     with one_blas_thread():
         return work(item)
@@ -53,7 +53,7 @@ def _answers(work: Callable[[Item], Answer], items: Sequence[Item], settings: Se
     if settings.scheduler is not None:
         from emdsl.outofcore.cluster import map_tasks
 
-        yield from map_tasks(_alone, work, items, settings)
+        yield from map_tasks(alone, work, items, settings)
         return
     jobs, done, pace = settings.jobs or os.cpu_count() or 1, 0, float("inf")
     # Asked for several jobs, start them at once; otherwise only when the first tasks show that it pays.
@@ -62,11 +62,11 @@ def _answers(work: Callable[[Item], Answer], items: Sequence[Item], settings: Se
     ):
         settings.clock.remaining()
         started = time.perf_counter()
-        yield _alone(work, items[done])
+        yield alone(work, items[done])
         done, pace = done + 1, min(pace, time.perf_counter() - started)
     if done < len(items):
         from joblib import Parallel, delayed
 
         yield from Parallel(jobs, return_as="generator", max_nbytes=None)(
-            delayed(_alone)(work, item) for item in items[done:]
+            delayed(alone)(work, item) for item in items[done:]
         )

@@ -38,7 +38,9 @@ class Delivery:
         if self.table:
             contents[self.table] = render_table(result.table, self.table)
         if self.cells:
-            contents[self.cells] = render_table(table_from_columns(cell_columns(result)), self.cells)
+            contents[self.cells] = render_table(
+                table_from_columns(cell_columns(result.cell_table, result.source)), self.cells
+            )
         if self.report:
             from emdsl.output.report import render_report
 

@@ -19,6 +19,7 @@ from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats
 from emdsl.numerics.kkt import Kkt, Local
+from emdsl.output.saved import equation_record
 from emdsl.settings import Settings
 
 MOST_COEFFICIENTS_WITH_COVARIANCE = 1_000
@@ -122,21 +123,16 @@ def _parameters(lowered: Lowered, x: Floats, sides: Any, variance: float, df: in
         for first in range(0, width, 32):
             force = np.eye(problem.size, min(32, width - first), -problem.cell_count - first)
             covariance[:, first : first + 32] = kkt.respond(force)[0][problem.cell_count :]
-        sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-        scaled_root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0) * variance)
-        root = rows(lowered.to_raw[:, problem.cell_count :] @ scaled_root)
+        root = rows(lowered.to_raw[:, problem.cell_count :] @ covariance_root(covariance * variance))
     equations = [
-        {
-            "line": equation.line,
-            "response": equation.response.label,
-            "coefficients": dict(zip(equation.names, values.tolist(), strict=True)),
-            "baseline": [name for term in equation.terms for name in term.baseline],
-            "variance": variance * lowered.unit if df > 0 else None,
-            "df": df,
-            "inflation": 1.0,
-        }
+        equation_record(equation, values, variance * lowered.unit, df)
         for equation, values in zip(system.equations, by_equation(system, lowered.coefficients(x)), strict=True)
     ]
     open_directions = rows(lowered.to_raw @ kkt.null_moves()) if kkt.factor.nullity else []
     return {"equations": equations, "covariance_root": root, "undetermined": open_directions}
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import logging
 import os
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from emdsl.errors import UsageError, require
+from emdsl.errors import EstimationError, UsageError, require
 from emdsl.settings import Settings
 
 
@@ -38,16 +41,33 @@ def connect(settings: Settings) -> Iterator[Any]:
 def map_tasks(
     run: Callable[..., Any], work: Callable[[Any], Any], items: Sequence[Any], settings: Settings
 ) -> Iterator[Any]:
-    """run(work, item) for each item, in order. The work, which may hold a table, is sent once."""
     with connect(settings) as client:
+        yield from results_on(client, run, work, items, settings)
+
+
+def results_on(
+    client: Any, run: Callable[..., Any], work: Callable[[Any], Any], items: Sequence[Any], settings: Settings
+) -> Iterator[Any]:
+    """run(work, item) for each item, in order. The work is sent once, as a task, so that it outlives a worker."""
+    from distributed import KilledWorker
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(_first, _Parcel(work), pure=False)
-        for future in [client.submit(_open, run, shared, _Parcel(item), pure=False) for item in items]:
-            while True:
-                try:
-                    yield future.result(timeout=settings.clock.remaining())
-                    break
-                except TimeoutError:
-                    continue
+    pending = deque(
+        client.submit(_open, run, shared, _Parcel(item), pure=False, priority=-at) for at, item in enumerate(items)
+    )
+    while pending:
+        try:
+            answer = pending[0].result(timeout=settings.clock.remaining())
+        except TimeoutError:
+            continue  # the clock raises next time round
+        except (KilledWorker, CancelledError) as error:
+            raise EstimationError(
+                f"the cluster lost a task for good; its workers may need more memory ({type(error).__name__})"
+            ) from error
+        pending.popleft()
+        yield answer
 
 
 class _Parcel:

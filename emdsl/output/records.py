@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emdsl.pipeline.cells import FLAGS, flag_names
+from emdsl.pipeline.cells import FLAGS, CellTable, flag_names
 
 if TYPE_CHECKING:
+    from emdsl.compile.data import Data
     from emdsl.output.result import Part, Result
 
 SCHEMA = 1
@@ -80,10 +81,10 @@ def likelihood_record(parts: Sequence[Part]) -> dict[str, Any]:
     return record
 
 
-def labels(result: Result, rows: Any) -> dict[str, list[str]]:
+def labels(data: Data, rows: Any) -> dict[str, list[str]]:
     if not len(rows):
-        return {name.name: [] for name in result.model.labels}
-    return {name.name: result.source.table.texts(name.name, rows) for name in result.model.labels}
+        return {name.name: [] for name in data.model.labels}
+    return {name.name: data.table.texts(name.name, rows) for name in data.model.labels}
 
 
 def cell_records(result: Result) -> list[dict[str, Any]]:
@@ -100,22 +101,21 @@ def cell_records(result: Result) -> list[dict[str, Any]]:
             cells.row.tolist(), cells.variable.tolist(), numbers, cells.flags.tolist(), strict=True
         )
     ]
-    for name, texts in labels(result, cells.row).items():
+    for name, texts in labels(result.source, cells.row).items():
         for record, text in zip(found, texts, strict=True):
             record.setdefault("labels", {})[name] = text
     return found
 
 
-def cell_columns(result: Result) -> dict[str, Any]:
-    cells = result.cell_table
+def cell_columns(cells: CellTable, data: Data) -> dict[str, Any]:
     spelled = np.array([" ".join(flag_names(bits)) for bits in range(1 << len(FLAGS))], dtype=object)
     own = {
-        "variable": np.array(result.source.variables, dtype=object)[cells.variable].tolist(),
+        "variable": np.array(data.variables, dtype=object)[cells.variable].tolist(),
         **{name: np.where(np.isfinite(numbers := getattr(cells, name)), numbers, np.nan) for name in CELL_NUMBERS},
         "flags": spelled[cells.flags].tolist(),
     }
     named = {
-        f"{name}_label" if name in (*own, "row") else name: texts for name, texts in labels(result, cells.row).items()
+        f"{name}_label" if name in (*own, "row") else name: texts for name, texts in labels(data, cells.row).items()
     }
     return {"row": cells.row + 1, **named, **own}
 

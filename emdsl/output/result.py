@@ -8,18 +8,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from emdsl.errors import UsageError
 from emdsl.inference.estimates import Likelihood, PartFit, Regression
 from emdsl.notices import Notice
 from emdsl.output import records
+from emdsl.pipeline.cells import CellTable, observed_range
 from emdsl.settings import Settings
 from emdsl.syntax import Model
 
 if TYPE_CHECKING:
     from emdsl.compile.data import Data
-    from emdsl.pipeline.cells import CellTable
     from emdsl.tables import Table
 
 
@@ -110,10 +108,10 @@ class Result:
 
     @cached_property
     def table(self) -> Table:
-        cells, names = self.cell_table, self.source.variables
-        ends = np.searchsorted(cells.variable, np.arange(len(names) + 1))
-        spans = {name: slice(start, stop) for name, start, stop in zip(names, ends, ends[1:], strict=False)}
-        return self.source.table.filled({name: (cells.row[span], cells.value[span]) for name, span in spans.items()})
+        return self.source.table.filled(self.cell_table.by_column(self.source.variables))
+
+    def observed_ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: observed_range(self.source.numbers(name)) for name in self.source.variables}
 
     @cached_property
     def data(self) -> Any:
@@ -123,7 +121,7 @@ class Result:
     @cached_property
     def cells(self) -> Any:
         """One row for each imputed cell. Rows count from 1."""
-        return self.source.table.like(records.cell_columns(self))
+        return self.source.table.like(records.cell_columns(self.cell_table, self.source))
 
     @cached_property
     def coefficients(self) -> Any:

@@ -66,10 +66,11 @@ def _diagnostics(result: Result) -> Iterator[str]:
         )
 
 
-def cell_section(result: Result, most: int) -> Section:
+def cell_section(result: Result, most: int, flagged_first: bool = False) -> Section:
     table = result.cell_table
-    shown = table.take(np.arange(min(most, len(table))))
-    named = records.labels(result, shown.row)
+    flagged_first = flagged_first and len(table) > most
+    shown = table.take((np.argsort(table.flags == 0, kind="stable") if flagged_first else np.arange(len(table)))[:most])
+    named = records.labels(result.source, shown.row) if result.model.labels else {}
     level = f"{result.settings.level * 100:g}%"
     rows = [
         [
@@ -83,11 +84,12 @@ def cell_section(result: Result, most: int) -> Section:
         for at in range(len(shown))
     ]
     note = ""
-    if len(shown) < len(table):
-        flagged = [f"{amount:,} {flag}" for flag in FLAGS if (amount := int(table.has(flag).sum()))]
-        note = f"and {len(table) - len(shown):,} more: --cells FILE lists them" + (
-            f". In all: {', '.join(flagged)}" if flagged else ""
-        )
+    if len(table) < result.cell_count:
+        note = f"and {result.cell_count - len(shown):,} more: -o FOLDER writes them to its subfolder _cells"
+    elif len(shown) < len(table):
+        note = f"and {len(table) - len(shown):,} more: --cells FILE lists them"
+        if flagged := [f"{amount:,} {flag}" for flag in FLAGS if (amount := int(table.has(flag).sum()))]:
+            note += f". In all: {', '.join(flagged)}"
     header = ["variable", "row", *named, "value", "se", f"{level} from", "to", "flags" if shown.flags.any() else ""]
     return Section("", header, rows, "lr" + "l" * len(named) + "rrrrl", note)
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emdsl.inference.estimates import CellEstimates
-from emdsl.ir.system import HELPER
+from emdsl.ir.system import HELPER, System
 from emdsl.notices import Notice, count, listing
 from emdsl.numerics.arrays import Floats, Ints, Mask
-from emdsl.pipeline.costs import Solved
+
+if TYPE_CHECKING:
+    from emdsl.pipeline.costs import Solved
 
 FLAGS = ("at_bound", "deduced", "undetermined", "extrapolated")
 
@@ -37,6 +40,13 @@ class CellTable:
     def take(self, index: Ints | Mask) -> CellTable:
         return CellTable(*(getattr(self, field.name)[index] for field in fields(self)))
 
+    def by_column(self, variables: Sequence[str]) -> dict[str, tuple[Ints, Floats]]:
+        ends = np.searchsorted(self.variable, np.arange(len(variables) + 1))
+        return {
+            name: (self.row[start:stop], self.value[start:stop])
+            for name, start, stop in zip(variables, ends, ends[1:], strict=False)
+        }
+
     @staticmethod
     def joined(tables: Sequence[CellTable]) -> CellTable:
         if len(tables) == 1:
@@ -52,7 +62,7 @@ def flag_names(bits: int) -> list[str]:
 def cell_table(solved: Solved, ranges: dict[str, tuple[float, float]] | None = None) -> CellTable:
     """`ranges` are the columns' observed ranges, where they are not those of this table."""
     plan, value = solved.plan, solved.final
-    cells, fixed = plan.system.cells, ~np.isnan(plan.presolved.values)
+    fixed = ~np.isnan(plan.presolved.values)
     merged = CellEstimates.bare(value.copy())
     merged.deduced[fixed], merged.se[fixed] = True, 0.0
     for fit in solved.fits:
@@ -62,15 +72,19 @@ def cell_table(solved: Solved, ranges: dict[str, tuple[float, float]] | None = N
     lower = np.where(merged.deduced, value, np.minimum(np.maximum(merged.lower, plan.presolved.lower), value))
     upper = np.where(merged.deduced, value, np.maximum(np.minimum(merged.upper, plan.presolved.upper), value))
 
-    outside = np.zeros(len(cells), dtype=bool)
-    for name in plan.system.variables:
-        column = plan.system.columns[name]
+    return flagged(plan.system, replace(merged, value=value, lower=lower, upper=upper), ranges)
+
+
+def flagged(system: System, found: CellEstimates, ranges: dict[str, tuple[float, float]] | None) -> CellTable:
+    cells, outside = system.cells, np.zeros(len(system.cells), dtype=bool)
+    for name in system.variables:
+        column = system.columns[name]
         if len(column.cells):
-            least, most = ranges[name] if ranges else observed_range(column.values)
-            outside[column.cells] = (value[column.cells] < least) | (value[column.cells] > most)
-    marks = (merged.at_bound, merged.deduced, merged.undetermined, outside & ~merged.deduced)
+            least, most = ranges.get(name, (np.nan, np.nan)) if ranges else observed_range(column.values)
+            outside[column.cells] = (found.value[column.cells] < least) | (found.value[column.cells] > most)
+    marks = (found.at_bound, found.deduced, found.undetermined, outside & ~found.deduced)
     flags = sum(mark.astype(np.uint8) << position for position, mark in enumerate(marks))
-    table = CellTable(cells.variable, cells.row, value, merged.se, lower, upper, np.asarray(flags))
+    table = CellTable(cells.variable, cells.row, found.value, found.se, found.lower, found.upper, np.asarray(flags))
     return table.take(cells.variable != HELPER) if HELPER in cells.variable[-1:] else table
 
 
@@ -79,12 +93,13 @@ def observed_range(values: Floats) -> tuple[float, float]:
     return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
 
 
-def undetermined_notices(cells: CellTable, variables: Sequence[str]) -> list[Notice]:
+def undetermined_notices(cells: CellTable, variables: Sequence[str], total: int | None = None) -> list[Notice]:
+    """With `total`, the cells are only the first of that many."""
     if not len(found := np.flatnonzero(cells.has("undetermined"))):
         return []
-    names = listing((f"{variables[cells.variable[at]]}[{cells.row[at] + 1}]" for at in found), len(found))
+    names = listing((f"{variables[cells.variable[at]]}[{cells.row[at] + 1}]" for at in found), total or len(found))
     message = (
-        f"the data and constraints do not determine {count(len(found), 'cell')}: {names}. Other values fit equally "
+        f"the data and constraints do not determine {count(total or len(found), 'cell')}: {names}. Other values fit equally "
         "well, so these are arbitrary and have no standard error"
     )
     return [Notice("not_unique", message)]

@@ -195,7 +195,7 @@ class JointPosterior(Posterior):
         maximum, information = found.maximum, found.information
         self.system, self.model, self.theta = system, maximum.chain, maximum.step.theta
         frame, step = self.model.frame, maximum.step
-        self.notices = [*implicit_notice(frame), *maximum.notices]
+        self.notices = [*implicit_notice(frame.structure), *maximum.notices]
         self.known = Known.of(frame, maximum.constraints)
         self.root = np.zeros((len(self.theta), 0)) if information is None else information.root
         self.rate = 0.9 if information is None else information.rate

@@ -35,13 +35,19 @@ class Completion:
         )
 
 
+def unconstrained(step: Expectation) -> Spread:
+    frame = step.frame
+    working = frame.cell_centre + frame.cell_spread * frame.read_cells()
+    values = to_data(frame.system.cells.link, working).copy()
+    return Spread.unbounded(values, working, step.variances() * frame.cell_spread**2)
+
+
 def complete(step: Expectation, constraints: Constraints, settings: Settings) -> Completion:
     """The frame must hold the means of `step`."""
     frame = step.frame
     system, cells = replace(frame.system, constraints=constraints), frame.system.cells
-    working = frame.cell_centre + frame.cell_spread * frame.read_cells()
-    values = to_data(cells.link, working)
-    spread = Spread.unbounded(values.copy(), working.copy(), step.variances() * frame.cell_spread**2)
+    spread = unconstrained(step)
+    values, working = spread.value.copy(), spread.free_centre.copy()
     outside = (working < to_working(cells.link, cells.lower)) | (working > to_working(cells.link, cells.upper))
     outside |= ~frame.has_equation
     pending = constraints.is_equality | constraints.broken(values)

@@ -148,9 +148,14 @@ class Expectation:
             variances[group.cells] = own * (own > 1e-11 * np.einsum("aan->an", free)[:, group.pattern])
         return variances
 
-    def covariance_times(self, force: Floats) -> Floats:
+    def covariance_times(self, force: Floats, total_moves: Floats | None = None) -> Floats:
+        """`total_moves` is for equalities that reach beyond this frame: what the force would do to all their cells."""
         moved = self.free_covariance @ force
-        return moved if self.known is None else moved - self._spread @ self._totals.solve(self.known.matrix @ moved)
+        if self.known is None:
+            return moved
+        return moved - self._spread @ self._totals.solve(
+            self.known.matrix @ moved if total_moves is None else total_moves
+        )
 
     def sums(self, weights: Floats | None) -> tuple[Floats, Floats]:
         """For each regime, the products of the filled rows and the sum of their conditional covariances."""

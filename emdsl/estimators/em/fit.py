@@ -20,7 +20,7 @@ from emdsl.estimators.em.information import MOST_PARAMETERS, Information, Uncert
 from emdsl.estimators.em.iterate import Maximum, NotConverged, ascend, maximise_likelihood
 from emdsl.estimators.em.model import Chain, Collapse
 from emdsl.estimators.em.regression import closed_form_likelihood
-from emdsl.estimators.em.structure import is_single_regression, read_structure
+from emdsl.estimators.em.structure import Structure, is_single_regression, read_structure
 from emdsl.estimators.em.summary import likelihood, regressions, saved_parameters
 from emdsl.estimators.em.support import check_support, degrees_of_freedom
 from emdsl.inference.estimates import CellEstimates, PartFit
@@ -121,21 +121,27 @@ def fit_em(system: System, settings: Settings) -> PartFit:
     frame.pool = None
     summary = likelihood(maximum, settings.trace)
     completion = complete(step, maximum.constraints, settings)
-    vectors, _ = chain.rows(step.theta)
-    filled = step.sums(None)[0]
-    squares = np.einsum("rl,li,rij,lj->l", chain.active, vectors, filled, vectors, optimize=True)
     return PartFit(
         system=system,
         backend=completion.backend,
         reason=completion.reason,
-        rss=float(np.maximum(squares, 0.0) @ frame.spread[[link.response for link in chain.links]] ** 2),
+        rss=link_squares(chain, step.theta, step.sums(None)[0]),
         df=round(df[chain.free].sum()),
         cells=cell_estimates(step, completion, added, undetermined, df, inflation, settings.level),
         regressions=regressions(chain, step.theta, information, inflation),
-        notices=(*implicit_notice(frame), *notices),
+        notices=(*implicit_notice(frame.structure), *notices),
         likelihood=summary,
         parameters=partial(saved_parameters, chain, step.theta, information, df, inflation),
     )
+
+
+def link_squares(chain: Chain, theta: Floats, filled: Floats) -> float:
+    """The sum of squared residuals of the filled table, over the chain's regressions."""
+    vectors, _ = chain.rows(theta)
+    squares = sum(
+        active * ((vectors @ own) * vectors).sum(axis=1) for active, own in zip(chain.active, filled, strict=True)
+    )
+    return float(np.maximum(squares, 0.0) @ chain.frame.spread[[link.response for link in chain.links]] ** 2)
 
 
 def links_of_cells(chain: Chain) -> np.ndarray:
@@ -166,18 +172,14 @@ def cell_estimates(
     return replace(cells, deduced=cells.deduced & stated)
 
 
-def implicit_notice(frame: Frame) -> list[Notice]:
-    if not (pieces := frame.structure.implicit):
+def implicit_notice(structure: Structure) -> list[Notice]:
+    if not (pieces := structure.implicit):
         return []
-    block = frame.structure.blocks[0]
-    line = f"{', '.join(piece.label for piece in pieces)} ~ {' + '.join(dict.fromkeys(n.partition('[')[0] for n in block.terms[1:])) or 1}"
-    names = listing(f"`{piece.column}`" for piece in pieces)
-    return [
-        Notice(
-            "no_equation",
-            f"line {block.line}: no equation explains the incomplete predictor {names}; `{line}` is assumed",
-        )
-    ]
+    block = structure.blocks[0]
+    terms = " + ".join(dict.fromkeys(name.partition("[")[0] for name in block.terms[1:])) or "1"
+    names, responses = listing(f"`{piece.column}`" for piece in pieces), ", ".join(piece.label for piece in pieces)
+    message = f"no equation explains the incomplete predictor {names}; `{responses} ~ {terms}` is assumed"
+    return [Notice("no_equation", f"line {block.line}: {message}")]
 
 
 def _fit_single(system: System, settings: Settings) -> PartFit:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,11 +38,16 @@ class Group:
 class Frame:
     """Columns are the modelled variables, then the constant and the other covariates.
 
-    A row holds sqrt(weight) * (value - centre) / spread, so that the E-step needs no weights.
+    A row holds sqrt(weight) * (value - centre) / spread, so that the E-step needs no weights. `scaling` gives
+    the centres and spreads where they are not to be this table's own.
     """
 
     def __init__(
-        self, system: System, structure: Structure, pool: ThreadPoolExecutor | None = None, raw: bool = False
+        self,
+        system: System,
+        structure: Structure,
+        pool: ThreadPoolExecutor | None = None,
+        scaling: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self.system, self.structure, self.pool = system, structure, pool
         self.pieces = structure.pieces
@@ -57,7 +62,7 @@ class Frame:
         self._sort_rows()
         weights = system.equations[0].weights
         self.root_weights = None if weights is None else np.sqrt(weights[self.order])
-        self._fill(centred=not raw and all(INTERCEPT in block.terms for block in structure.blocks), raw=raw)
+        self._fill(all(INTERCEPT in block.terms for block in structure.blocks), scaling)
         self._group_rows()
 
     def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
@@ -100,7 +105,7 @@ class Frame:
             values = factor if values is None else values * factor
         return np.ones(len(self.system.table_rows)) if values is None else values
 
-    def _fill(self, centred: bool, raw: bool) -> None:
+    def _fill(self, centred: bool, scaling: Mapping[str, tuple[float, float]] | None) -> None:
         self.centre, self.spread = np.zeros(self.width), np.ones(self.width)
         everywhere = len(self.order) == len(self.system.table_rows)
         columns = np.empty((self.width, len(self.system.table_rows)))
@@ -108,7 +113,9 @@ class Frame:
         def standardise(position: int) -> None:
             values = self._column(position)
             unusable = np.flatnonzero(~np.isfinite(values))  # missing, or undefined on a row that does not use it
-            if not raw and position != self.k:
+            if scaling is not None:
+                self.centre[position], self.spread[position] = scaling.get(self.names[position], (0.0, 1.0))
+            elif position != self.k:
                 used = values if everywhere else values[self.order]
                 centre, spread = moments(
                     np.delete(values, unusable) if everywhere else used[np.isfinite(used)],

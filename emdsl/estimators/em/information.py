@@ -7,13 +7,14 @@ cells in a row, so they cost time linear in the cells. Totals tie rows together;
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from emdsl.estimators.em.estep import Expectation
-from emdsl.estimators.em.model import Statistics
+from emdsl.estimators.em.model import Chain, Statistics
 from emdsl.numerics.arrays import Floats, Ints, from_entries, joined
 from emdsl.settings import Clock
 
@@ -53,7 +54,7 @@ class RowPairs:
         ]
 
     def score_variance(self) -> Floats:
-        """regimes x (k, width) x (k, width): between two derivatives of the precision, it gives their scores' covariance."""
+        """For each regime, the form that takes two derivatives of the precision to the covariance of their scores."""
         frame, k = self.frame, self.frame.k
         blocks = self.step.row_covariances
         weights = joined([block[upper].ravel() for block, upper in zip(blocks, self.upper, strict=True)])[self.order]
@@ -93,7 +94,7 @@ class RowPairs:
         return (matrix.T @ matrix).toarray()
 
     def cell_variances(self, moves: list[Floats]) -> Floats:
-        """`moves` holds, for each regime, directions x k x width: the precision's change along each column of a root."""
+        """`moves` holds, for each regime, directions x k x width: the precision's change along each direction."""
         frame, forms = self.frame, np.empty(len(self.order))
         flat = [move.reshape(len(move), frame.k * frame.width) for move in moves]
         middles = [(move.T @ move).reshape(frame.k, frame.width, frame.k, frame.width) for move in flat]
@@ -114,6 +115,40 @@ class RowPairs:
         return variances
 
 
+def louis(chain: Chain, theta: Floats, directions: Floats, statistics: Statistics, score_variance: Floats) -> Floats:
+    """The observed information along directions in which the complete-data information is the identity."""
+    score, curvature = chain.score(theta, statistics), np.zeros((chain.size, chain.size))
+    for span in chain.spans.values():  # terms that vanish at a stationary point
+        curvature[span, span.stop] = curvature[span.stop, span] = score[span]
+        curvature[span.stop, span.stop] = score[span.stop]
+    observed = np.eye(directions.shape[1]) + directions.T @ curvature @ directions
+    for active, variance in zip(chain.active, score_variance, strict=True):
+        moves = directions.T @ chain.precision_slopes(theta, active).reshape(chain.size, len(variance))
+        observed -= moves @ variance @ moves.T
+    return observed
+
+
+def differenced(
+    chain: Chain, theta: Floats, directions: Floats, rows: float, expect: Callable[[Floats], Statistics]
+) -> Floats:
+    """The same, from central differences of the score."""
+    length = 3e-5 * np.sqrt(rows)
+    ends = [[theta + sign * length * way for way in directions.T] for sign in (-1, 1)]
+    below, above = (np.reshape([chain.score(at, expect(at)) for at in own], (len(own), chain.size)) for own in ends)
+    return (below - above) @ directions / (2 * length)
+
+
+def decompose(observed: Floats, directions: Floats, aliased: Floats) -> Information:
+    shares, vectors = np.linalg.eigh((observed + observed.T) / 2)
+    informed, turned = shares > UNINFORMED, directions @ vectors
+    return Information(
+        root=turned[:, informed] / np.sqrt(shares[informed]),
+        open_directions=np.hstack([turned[:, ~informed], aliased * np.abs(directions).max(initial=0.0)]),
+        way_up=turned[:, 0] if len(shares) and shares[0] < -100 * UNINFORMED else None,
+        rate=float(1 - shares[informed].min(initial=1.0)),
+    )
+
+
 class Uncertainty:
     """At the parameters of `step`, whose means must be the ones in the frame."""
 
@@ -125,60 +160,45 @@ class Uncertainty:
     def _pairs(self) -> RowPairs:
         return RowPairs(self.step)
 
-    @cached_property
-    def _slopes(self) -> list[Floats]:
-        return [self.chain.precision_slopes(self.step.theta, active) for active in self.chain.active]
-
     def information(self, statistics: Statistics) -> Information:
-        directions, aliased = self.chain.whitening(self.step.theta, statistics)
-        observed = self.louis(directions, statistics) if self.independent_rows else self.differenced(directions)
-        shares, vectors = np.linalg.eigh((observed + observed.T) / 2)
-        informed, turned = shares > UNINFORMED, directions @ vectors
-        return Information(
-            root=turned[:, informed] / np.sqrt(shares[informed]),
-            open_directions=np.hstack([turned[:, ~informed], aliased * np.abs(directions).max(initial=0.0)]),
-            way_up=turned[:, 0] if len(shares) and shares[0] < -100 * UNINFORMED else None,
-            rate=float(1 - shares[informed].min(initial=1.0)),
-        )
-
-    def louis(self, directions: Floats, statistics: Statistics) -> Floats:
-        chain = self.chain
-        score, curvature = chain.score(self.step.theta, statistics), np.zeros((chain.size, chain.size))
-        for span in chain.spans.values():  # terms that vanish at a stationary point
-            curvature[span, span.stop] = curvature[span.stop, span] = score[span]
-            curvature[span.stop, span.stop] = score[span.stop]
-        observed = np.eye(directions.shape[1]) + directions.T @ curvature @ directions
-        for slopes, variance in zip(self._slopes, self._pairs.score_variance(), strict=True):
-            moves = directions.T @ slopes.reshape(chain.size, len(variance))
-            observed -= moves @ variance @ moves.T
-        return observed
-
-    def differenced(self, directions: Floats) -> Floats:
         chain, step = self.chain, self.step
-        means = step.frame.read_cells()
-        length = 3e-5 * np.sqrt(len(step.frame.order))
+        directions, aliased = chain.whitening(step.theta, statistics)
+        if self.independent_rows:
+            return decompose(
+                louis(chain, step.theta, directions, statistics, self._pairs.score_variance()), directions, aliased
+            )
 
-        def score(theta: Floats) -> Floats:
+        def expect(theta: Floats) -> Statistics:
             self.clock.remaining()
-            return chain.score(theta, Expectation(chain, theta, step.known).summarise()[0])
+            return Expectation(chain, theta, step.known).summarise()[0]
 
-        changes = [score(step.theta - length * way) - score(step.theta + length * way) for way in directions.T]
+        means = step.frame.read_cells()
+        observed = differenced(chain, step.theta, directions, len(step.frame.order), expect)
         step.frame.write_cells(means)
-        return np.reshape(changes, (len(changes), chain.size)) @ directions / (2 * length)
+        return decompose(observed, directions, aliased)
 
-    def cell_variances(self, root: Floats, by_pairs: bool = True) -> Floats:
-        """The delta method: how much the conditional means vary when the parameters vary by root @ N(0, I)."""
-        frame = self.step.frame
-        moves = [np.tensordot(root.T, slopes, 1) for slopes in self._slopes]
-        if by_pairs and self.independent_rows:
-            return np.maximum(self._pairs.cell_variances(moves), 0.0)
-        variances, force = np.zeros(len(frame.cell_row)), np.zeros(len(frame.cell_row))
+    def _moves(self, root: Floats) -> list[Floats]:
+        return [
+            np.tensordot(root.T, self.chain.precision_slopes(self.step.theta, active), 1)
+            for active in self.chain.active
+        ]
+
+    def forces(self, root: Floats) -> Iterator[Floats]:
+        """For each direction of the parameters, what pulls on the cells when they move that way."""
+        frame, moves = self.step.frame, self._moves(root)
         for direction in range(root.shape[1]):
+            force = np.zeros(len(frame.cell_row))
             for group in frame.groups:
                 pulls = frame.matrix[group.rows] @ moves[group.regime][direction].T
                 force[group.cells] = np.take_along_axis(pulls.T, group.variables, axis=0)
-            variances += self.step.covariance_times(force) ** 2
-        return variances
+            yield force
+
+    def cell_variances(self, root: Floats, by_pairs: bool = True) -> Floats:
+        """The delta method: how much the conditional means vary when the parameters vary by root @ N(0, I)."""
+        if by_pairs and self.independent_rows:
+            return np.maximum(self._pairs.cell_variances(self._moves(root)), 0.0)
+        squares = (self.step.covariance_times(force) ** 2 for force in self.forces(root))
+        return sum(squares, np.zeros(len(self.step.frame.cell_row)))
 
     def undetermined(self, directions: Floats, variances: Floats) -> Ints:
         """The cells whose means move along directions that the data leave open."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from emdsl.estimators.em.estep import Expectation
+from emdsl.estimators.em.frame import Frame
 from emdsl.estimators.em.information import Information
 from emdsl.estimators.em.iterate import Maximum
 from emdsl.estimators.em.model import Chain
@@ -64,25 +65,31 @@ def log_likelihood(maximum: Maximum, theta: Floats, deviance: float) -> float:
 
 
 def likelihood(maximum: Maximum, with_trace: bool) -> Likelihood:
-    trace = [
+    steps = maximum.history if with_trace else ()
+    traced = trace(maximum.chain, [(theta, -2 * log_likelihood(maximum, theta, deviance)) for theta, deviance in steps])
+    found = moments(maximum.chain.frame, unweighted_products(maximum.step))
+    return Likelihood(log_likelihood(maximum, *maximum.history[-1]), len(maximum.history) - 1, *found, traced)
+
+
+def trace(chain: Chain, steps: list[tuple[Floats, float]]) -> tuple[dict[str, Any], ...]:
+    """From each iteration's parameters and -2 log-likelihood."""
+    return tuple(
         {
             "iteration": iteration,
-            "minus_2_log_likelihood": -2 * log_likelihood(maximum, theta, deviance),
-            "coefficients": {
-                f"{regression.response} ~ {term}": float(estimate)
-                for regression in regressions(maximum.chain, theta)
-                for term, estimate in zip(regression.terms, regression.estimate, strict=True)
-            },
+            "minus_2_log_likelihood": float(deviance),
+            "coefficients": {f"{key[1]} ~ {key[2]}": value for key, value in named_coefficients(chain, theta).items()},
         }
-        for iteration, (theta, deviance) in enumerate(maximum.history if with_trace else ())
-    ]
-    value = log_likelihood(maximum, *maximum.history[-1])
-    return Likelihood(value, len(maximum.history) - 1, *_moments(maximum.step), tuple(trace))
+        for iteration, (theta, deviance) in enumerate(steps)
+    )
 
 
-def _moments(step: Expectation) -> tuple[tuple[str, ...], Floats, Floats]:
+def unweighted_products(step: Expectation) -> Floats:
+    filled, covariances = step.sums(None if step.frame.root_weights is None else step.frame.root_weights**-2.0)
+    return filled + covariances
+
+
+def moments(frame: Frame, unweighted: Floats) -> tuple[tuple[str, ...], Floats, Floats]:
     """Expected means and covariances of the numeric columns, over the rows that are in every equation."""
-    frame = step.frame
     full = np.flatnonzero(frame.regimes.all(axis=1))
     if not len(full):
         return (), np.zeros(0), np.zeros((0, 0))
@@ -92,8 +99,7 @@ def _moments(step: Expectation) -> tuple[tuple[str, ...], Floats, Floats]:
         if (piece := plain_piece(term))
     }
     chosen = sorted(pieces, key=lambda position: frame.system.variables.index(pieces[position].column))
-    products = sum(step.sums(None if frame.root_weights is None else frame.root_weights**-2.0))[full[0]]  # type: ignore[index]
-    products /= products[frame.k, frame.k]
+    products = unweighted[full[0]] / unweighted[full[0], frame.k, frame.k]
     means, spread = products[frame.k, chosen], frame.spread[chosen]
     covariances = (products[np.ix_(chosen, chosen)] - np.outer(means, means)) * np.outer(spread, spread)
     return tuple(frame.names[j] for j in chosen), frame.centre[chosen] + spread * means, covariances
@@ -123,6 +129,7 @@ def saved_parameters(
                 "variance": float(variances[index] * frame.spread[link.response] ** 2) * (link.pinned is None),
                 "df": float(df[index]),
                 "inflation": float(inflation[index]),
+                "scale": float(frame.spread[link.response]),
             }
         )
         span = chain.spans.get(index)

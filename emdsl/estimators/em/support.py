@@ -72,9 +72,12 @@ def _names(frame: Frame, variables: np.ndarray) -> str:
 
 
 def degrees_of_freedom(chain: Chain, known: Known | None, statistics: Statistics) -> tuple[Floats, Floats]:
+    return link_degrees(chain, observations(chain.frame, known), statistics)
+
+
+def link_degrees(chain: Chain, counts: Floats, statistics: Statistics) -> tuple[Floats, Floats]:
     """For each link: observations less coefficients, and the factor that unbiases a maximum-likelihood variance."""
-    counts, sums = observations(chain.frame, known), chain.sums(statistics)
-    ranks = {}
+    sums, ranks = chain.sums(statistics), {}
     for index in chain.free:  # the last link of a block has the most predictors
         ranks[chain.links[index].block] = chain.links[index].predictors
     coefficients = {b: inverse_root(sums[b][0][np.ix_(own, own)]).shape[1] for b, own in ranks.items()}

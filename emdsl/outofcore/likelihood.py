@@ -1,0 +1,220 @@
+"""`method em` with one pass over the pieces for each E-step, and one more before it where there are totals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from emdsl.compile.data import Data
+from emdsl.compile.equations import INTERCEPT
+from emdsl.errors import EstimationError
+from emdsl.estimators.em import summary
+from emdsl.estimators.em.completion import Completion, unconstrained
+from emdsl.estimators.em.estep import Expectation, Known
+from emdsl.estimators.em.fit import cell_estimates, link_squares
+from emdsl.estimators.em.frame import Frame
+from emdsl.estimators.em.information import (
+    MOST_PARAMETERS,
+    Information,
+    RowPairs,
+    Uncertainty,
+    decompose,
+    differenced,
+    louis,
+)
+from emdsl.estimators.em.iterate import NotConverged, climb, first_statistics
+from emdsl.estimators.em.model import Chain, Collapse, Statistics
+from emdsl.estimators.em.structure import Structure, read_structure
+from emdsl.estimators.em.support import link_degrees, observations
+from emdsl.inference.estimates import CellEstimates, Likelihood
+from emdsl.ir.system import System, Term
+from emdsl.numerics.arrays import NO_INDEX, Floats, Sparse, scaled
+from emdsl.numerics.factor import Factor
+from emdsl.outofcore.pieces import Passes, Piece
+from emdsl.outofcore.regression import REASON
+from emdsl.outofcore.survey import Survey, bound
+from emdsl.outofcore.totals import Totals, refusal
+from emdsl.output.result import Part
+from emdsl.settings import Clock
+from emdsl.syntax import Model
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads a piece into a frame with the columns and units of the skeleton's."""
+
+    model: Model
+    totals: Totals
+    structure: Structure
+    scaling: dict[str, tuple[float, float]]
+
+    def read(self, piece: Piece) -> tuple[Data, Chain, Sparse]:
+        data, system = bound(self.model, piece.table())
+        height = len(system.table_rows)
+        present = {
+            name: (term, at) for own in system.equations for term in own.terms for at, name in enumerate(term.names)
+        }
+        absent = (Term(("",), (), np.full(height, -1, dtype=np.int8)), 0)
+        structure = Structure(
+            tuple(replace(block, rows=np.ones(height, dtype=bool)) for block in self.structure.blocks),
+            {
+                name: own if name == INTERCEPT else present.get(name, absent)
+                for name, own in self.structure.covariates.items()
+            },
+        )
+        return data, Chain(Frame(system, structure, scaling=self.scaling)), self.totals.matrix(self.model, data, system)
+
+
+@dataclass(frozen=True)
+class Point:
+    """Parameters, and the totals' covariance and shortfall under them."""
+
+    reader: Reader
+    theta: Floats
+    covariance: Factor | None = None
+    gap: Floats | None = None
+
+    def expect(self, piece: Piece) -> tuple[Data, Expectation, Sparse]:
+        data, chain, matrix = self.reader.read(piece)
+        step = Expectation(chain, self.theta, None, sums=self.covariance is None)
+        if self.covariance is not None and self.gap is not None:
+            known = Known(scaled(matrix, columns=chain.frame.cell_spread), self.gap, NO_INDEX, np.ones(1, dtype=bool))
+            step.condition(known, self.covariance, self.gap)
+        return data, step, matrix
+
+
+def _first_sums(reader: Reader, piece: Piece) -> tuple[Any, ...]:
+    _, chain, matrix = reader.read(piece)
+    frame = chain.frame
+    statistics, observed = first_statistics(frame), observations(frame, None)
+    weights = np.ones(len(frame.order)) if frame.root_weights is None else frame.root_weights
+    log_weights = frame.k * np.log(weights).sum() - np.log(weights[frame.cell_row]).sum()
+    by_variable = (matrix != 0).astype(float) @ np.eye(frame.k)[frame.cell_variable]
+    return statistics.products, statistics.counts, observed, by_variable, log_weights
+
+
+def _total_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
+    _, step, matrix = point.expect(piece)
+    frame = step.frame
+    own = scaled(matrix, columns=frame.cell_spread)
+    return own @ step.free_covariance @ own.T, matrix @ frame.cell_centre + own @ frame.read_cells()
+
+
+def _statistics(point: Point, piece: Piece) -> tuple[Any, ...]:
+    statistics, deviance = point.expect(piece)[1].summarise()
+    return statistics.products, statistics.counts, deviance
+
+
+def _last_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
+    step = point.expect(piece)[1]
+    variance = RowPairs(step).score_variance() if point.covariance is None else 0.0
+    return variance, step.sums(None)[0], summary.unweighted_products(step)
+
+
+def _total_moves(point: Point, directions: Floats, piece: Piece) -> tuple[Any, ...]:
+    """How the totals' means move along each direction of the parameters."""
+    step = point.expect(piece)[1]
+    assert step.known is not None
+    forces = Uncertainty(step, Clock()).forces(directions)
+    return (np.array([step.known.matrix @ (step.free_covariance @ force) for force in forces]),)
+
+
+@dataclass(frozen=True)
+class NormalModel:
+    point: Point
+    information: Information
+    probes: Floats  # a few of the directions that the data leave open
+    moves: Floats | None
+    df: Floats
+    inflation: Floats
+    level: float
+    rows: float
+    parts: list[Part]
+
+    def cells(self, piece: Piece) -> tuple[Data, System, CellEstimates, Sparse]:
+        data, step, matrix = self.point.expect(piece)
+        uncertainty, root = Uncertainty(step, Clock()), self.information.root
+        if self.moves is None:
+            added, drift = uncertainty.cell_variances(root), uncertainty.cell_variances(self.probes, by_pairs=False)
+        else:
+            added, drift = np.zeros((2, len(step.frame.cell_row)))
+            for at, force in enumerate(uncertainty.forces(np.hstack([root, self.probes]))):
+                own = added if at < root.shape[1] else drift
+                own += step.covariance_times(force, self.moves[at]) ** 2
+        undetermined = drift > 1e-8 * np.maximum(step.variances(), 1e-12) / self.rows
+        cells = cell_estimates(
+            step, Completion(unconstrained(step), 0.0), added, undetermined, self.df, self.inflation, self.level
+        )
+        return data, step.frame.system, replace(cells, deduced=cells.se == 0), matrix
+
+
+def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Totals, passes: Passes) -> NormalModel:
+    line = skeleton.equations[0].line
+    for equation in model.equations:
+        if equation.where is not None:
+            raise refusal(equation.span.line, "with several incomplete columns, every row must be in every equation")
+    structure = read_structure(skeleton)
+    centred = all(INTERCEPT in block.terms for block in structure.blocks)
+    scaling = {name: survey.scaling(name, centred) for name in survey.moments if name != INTERCEPT}
+    chain, reader = Chain(Frame(skeleton, structure, scaling=scaling)), Reader(model, totals, structure, scaling)
+    if chain.size > MOST_PARAMETERS:
+        raise refusal(line, f"it has {chain.size:,} parameters, and the limit is {MOST_PARAMETERS:,}")
+    frame, points = chain.frame, []
+    products, counts, observed, by_variable, log_weights = passes.sums("Starting", partial(_first_sums, reader))
+    seen = observed + (by_variable / by_variable.sum(axis=1, keepdims=True)).sum(axis=0)
+    if len(few := np.flatnonzero(seen[0] < frame.width - 1)):
+        raise EstimationError(f"line {line}: too few observed values of `{frame.names[few[0]]}` for its coefficients")
+
+    def expect(theta: Floats) -> tuple[Statistics, float]:
+        point, extra = Point(reader, theta), 0.0
+        if totals.index:
+            covariance, means = passes.sums("E-step", partial(_total_sums, point))
+            point = Point(reader, theta, factor := Factor(covariance.tocsr()), totals.target - means)
+            extra = factor.log_determinant
+        points[:] = [point]
+        products, counts, deviance = passes.sums("E-step", partial(_statistics, point))
+        return Statistics(products, counts), deviance + extra
+
+    try:
+        statistics, history = climb(chain, chain.maximise(Statistics(products, counts)), expect, passes.settings.clock)
+    except (Collapse, NotConverged) as error:
+        name = f"`{frame.names[chain.links[error.link].response]}`" if isinstance(error, Collapse) else "some column"
+        raise EstimationError(
+            f"line {line}: {name} is constant or all but fixed by the others; leave it out of the equation"
+        ) from None
+    point, (theta, deviance) = points[0], history[-1]
+    score_variance, filled, unweighted = passes.sums("Standard errors", partial(_last_sums, point))
+    directions, aliased = chain.whitening(theta, statistics)
+    if totals.index:
+        curvature = differenced(chain, theta, directions, counts.sum(), lambda at: expect(at)[0])
+    else:
+        curvature = louis(chain, theta, directions, statistics, score_variance)
+    information = decompose(curvature, directions, aliased)
+    if information.way_up is not None:
+        raise refusal(line, "the likelihood has a saddle point")
+    probes = information.open_directions
+    probes = probes @ np.random.default_rng(0).standard_normal((probes.shape[1], min(probes.shape[1], 2)))
+    both = np.hstack([information.root, probes])
+    moves = passes.sums("Standard errors", partial(_total_moves, point, both))[0] if totals.index else None
+
+    df, inflation = link_degrees(chain, seen.round(9), statistics)
+    constant = (observed.sum() + len(totals.index)) * np.log(2 * np.pi) + 2 * (
+        observed[0] @ np.log(frame.spread[: frame.k]) - log_weights
+    )
+    trace = summary.trace(chain, [(at, own + constant) for at, own in history]) if passes.settings.trace else ()
+    likelihood = Likelihood(-(deviance + constant) / 2, len(history) - 1, *summary.moments(frame, unweighted), trace)
+    part = Part(
+        group={},
+        backend="none",
+        reason=REASON,
+        cell_count=round(frame.k * counts.sum() - observed.sum()),
+        rss=link_squares(chain, theta, filled),
+        df=round(df.sum()),
+        regressions=summary.regressions(chain, theta, information, inflation),
+        likelihood=likelihood,
+        parameters=partial(summary.saved_parameters, chain, theta, information, df, inflation),
+    )
+    return NormalModel(point, information, probes, moves, df, inflation, passes.settings.level, counts.sum(), [part])

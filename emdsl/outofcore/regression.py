@@ -1,0 +1,235 @@
+"""A response-only equation from sums over pieces.
+
+With G the complete rows' cross-products, B the totals' sums of design rows and S their covariance, the bordered matrix
+[[G, B'], [B, -S]] gives the coefficients, each total's shift of its cells, and every standard error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from emdsl.compile.data import Data
+from emdsl.compile.design import row_count, term_values
+from emdsl.compile.equations import INTERCEPT
+from emdsl.errors import EstimationError
+from emdsl.estimators.ancova import MOST_COEFFICIENTS_WITH_COVARIANCE, covariance_root
+from emdsl.inference.estimates import CellEstimates, Likelihood, Regression
+from emdsl.inference.hessian import Spread, summarise
+from emdsl.ir.system import Equation, System
+from emdsl.ir.transforms import to_data
+from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, gram, joined, row_sums, scaled
+from emdsl.numerics.factor import Factor
+from emdsl.outofcore.pieces import Passes, Piece
+from emdsl.outofcore.survey import Survey, bound
+from emdsl.outofcore.totals import Totals, refusal
+from emdsl.output.result import Part
+from emdsl.output.saved import equation_record
+from emdsl.syntax import Model
+
+REASON = "the table is fitted piece by piece, from sums"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each coefficient is, and how its column is centred and scaled; the response comes last."""
+
+    equation: Equation  # of the skeleton
+    centre: Floats
+    spread: Floats
+
+    @staticmethod
+    def of(equation: Equation, survey: Survey) -> Layout:
+        names, centred = (*equation.names, equation.response.label), INTERCEPT in equation.names
+        own = [
+            survey.scaling(name, centred) if name in survey.moments and name != INTERCEPT else (0.0, 1.0)
+            for name in names
+        ]
+        return Layout(equation, *np.array(own).T)
+
+    def rows(self, system: System) -> tuple[Sparse, Floats, Floats, Ints] | None:
+        """A piece's design, response and weights, and the cell of each row or -1."""
+        key = self.equation.line, self.equation.response
+        equation = next((own for own in system.equations if (own.line, own.response) == key), None)
+        if equation is None:
+            return None
+        place, height = {name: at for at, name in enumerate(self.equation.names)}, row_count(system, equation)
+        values, columns = (
+            np.empty((height, len(equation.terms))),
+            np.empty((height, len(equation.terms)), dtype=np.int32),
+        )
+        for at, term in enumerate(equation.terms):
+            own = np.array([place.get(name, -1) for name in term.names])[
+                0 if term.codes is None else equation.select(term.codes)
+            ]
+            values[:, at] = (
+                (term_values(system, equation, term.pieces) - self.centre[own]) / self.spread[own] * (own >= 0)
+            )
+            columns[:, at] = np.maximum(own, 0)
+        design = sparse.csr_array(
+            (values.ravel(), columns.ravel(), np.arange(height + 1) * values.shape[1]), shape=(height, len(place))
+        )
+        design.sum_duplicates()
+        response = (term_values(system, equation, (equation.response,)) - self.centre[-1]) / self.spread[-1]
+        weights = np.ones(height) if equation.weights is None else equation.select(equation.weights)
+        return design, response, weights, equation.select(system.columns[equation.response.column].cell_of_row())
+
+    def to_raw(self) -> tuple[Floats, Sparse]:
+        names, stretch = self.equation.names, self.spread[-1] / self.spread[:-1]
+        first = np.zeros(len(names), dtype=int)  # only an equation with an intercept is centred, and that comes first
+        entries = np.append(stretch, -stretch * self.centre[:-1])
+        matrix = from_entries(
+            entries, np.append(np.arange(len(names)), first), np.tile(np.arange(len(names)), 2), (len(names),) * 2
+        )
+        return np.where(np.arange(len(names)) == 0, self.centre[-1], 0.0), matrix
+
+
+@dataclass(frozen=True)
+class Solution:
+    layout: Layout
+    totals: Ints  # those over this response
+    factor: Factor
+    unknowns: Floats  # the coefficients, then one multiplier for each total
+    variance: float
+    df: int
+
+    def variances(self, functions: Sparse) -> Floats:
+        found = self.factor.forms(functions)
+        if self.factor.nullity:
+            natural = scaled(functions, columns=self.factor.scale)
+            drift = np.abs(natural @ self.factor.null_vectors()).max(axis=1)
+            found[drift > 1e-6 * np.sqrt(row_sums(natural, natural.data**2))] = np.nan
+        return found
+
+
+def _piece_sums(
+    model: Model, totals: Totals, layouts: list[Layout], starts: list[Floats], piece: Piece
+) -> tuple[Any, ...]:
+    data, system = bound(model, piece.table())
+    matrix, found = totals.matrix(model, data, system), []
+    for layout, start in zip(layouts, starts, strict=True):
+        empty = (sparse.csr_array((0, len(start))), np.zeros(0), np.zeros(0), np.zeros(0, dtype=int))
+        design, response, weights, cells = layout.rows(system) or empty
+        known, own = cells < 0, matrix[:, cells[cells >= 0]]
+        fitted = design @ start
+        residual, precision = np.where(known, response - fitted, 0.0), weights * known
+        predicted = own @ (fitted[~known] + layout.centre[-1] / layout.spread[-1])
+        found += [
+            gram(design, precision),
+            own @ design[np.flatnonzero(~known)],
+            gram(own.T.tocsr(), 1 / weights[~known]),
+            np.append(design.T @ (precision * residual), -predicted),
+            np.array([precision @ residual**2, known.sum(), (~known).sum(), np.log(weights[known]).sum()]),
+        ]
+    return tuple(found)
+
+
+@dataclass(frozen=True)
+class Regressions:
+    model: Model
+    totals: Totals
+    solutions: list[Solution]
+    parts: list[Part]
+    level: float
+
+    def cells(self, piece: Piece) -> tuple[Data, System, CellEstimates, Sparse]:
+        data, system = bound(self.model, piece.table())
+        matrix, size = self.totals.matrix(self.model, data, system), len(system.cells)
+        working, variance, df = np.zeros(size), np.zeros(size), np.zeros(size)
+        error_variance = np.zeros(size)
+        for own in self.solutions:
+            if (rows := own.layout.rows(system)) is None:
+                continue
+            at = np.flatnonzero(rows[3] >= 0)
+            cells, softness = rows[3][at], 1 / rows[2][at]
+            shifts = scaled(matrix[own.totals][:, cells].T.tocsr(), rows=-softness)
+            functions = sparse.hstack([rows[0][at], shifts], format="csr")
+            working[cells] = own.layout.centre[-1] + own.layout.spread[-1] * (functions @ own.unknowns)
+            relative = softness + own.variances(functions)
+            variance[cells] = np.where(relative < 1e-9 * softness, 0.0, relative) * own.layout.spread[-1] ** 2
+            error_variance[cells], df[cells] = own.variance, own.df
+        spread = Spread.unbounded(to_data(system.cells.link, working), working, variance)
+        return data, system, summarise(spread, system.cells, error_variance, df, self.level), matrix
+
+
+def fit_regressions(model: Model, skeleton: System, survey: Survey, totals: Totals, passes: Passes) -> Regressions:
+    layouts = [Layout.of(equation, survey) for equation in skeleton.equations]
+    starts = [np.zeros(len(layout.equation.names)) for layout in layouts]
+    for _ in range(2):
+        sums = passes.sums("Fitting", partial(_piece_sums, model, totals, layouts, starts))
+        found = [
+            _solve(model, layout, start, totals, sums[5 * at : 5 * at + 5])
+            for at, (layout, start) in enumerate(zip(layouts, starts, strict=True))
+        ]
+        starts = [solution.unknowns[: len(start)] for (solution, _, _), start in zip(found, starts, strict=True)]
+        # A close fit has lost digits of its sum of squares; the residuals of this one give them back.
+        if not any(close for _, _, close in found):
+            break
+    used = joined([solution.totals for solution, _, _ in found], int)
+    if len(np.unique(used)) < len(used):
+        raise refusal(
+            list(totals.index)[np.argmax(np.bincount(used))][0],
+            "the total links several equations, which needs `method em`",
+        )
+    return Regressions(model, totals, [own[0] for own in found], [own[1] for own in found], passes.settings.level)
+
+
+def _solve(
+    model: Model, layout: Layout, start: Floats, totals: Totals, sums: tuple[Any, ...]
+) -> tuple[Solution, Part, bool]:
+    products, border, covariance, right, (squares, known, cells, log_weights) = sums
+    equation, width, unit = layout.equation, len(start), layout.spread[-1]
+    own = np.flatnonzero(covariance.diagonal())
+    if not known and not len(own):
+        raise EstimationError(f"line {equation.line}: `{equation.response.column}` has no observed value")
+    border, covariance = border[own], covariance[own][:, own]
+    right = np.append(right[:width], totals.target[own] / unit + right[width:][own])
+    sizes = np.append(
+        products.diagonal() + border.multiply(border).T @ (1 / covariance.diagonal()), covariance.diagonal()
+    )
+    matrix = sparse.block_array([[products, border.T], [border, -covariance]], format="csr")
+    factor = Factor(matrix, 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
+    unknowns = factor.solve(right)
+    rss, df = max(squares - unknowns @ right, 0.0), int(known) + factor.negative - factor.positive
+    unknowns[:width] += start
+    solution = Solution(layout, own, factor, unknowns, rss / df if df > 0 else np.nan, df)
+
+    shift, to_raw = layout.to_raw()
+    estimates, padded = (
+        shift + to_raw @ unknowns[:width],
+        sparse.hstack([to_raw, sparse.csr_array((width, len(own)))], format="csr"),
+    )
+    errors = np.sqrt(solution.variances(padded) * solution.variance)
+    likelihood = None
+    if model.method == "em":
+        size = known + len(own)
+        value = (
+            -(size * (np.log(2 * np.pi * rss * unit**2 / size) + 1) - log_weights + Factor(covariance).log_determinant)
+            / 2
+            if rss
+            else None
+        )
+        likelihood = Likelihood(value, 0, (), np.zeros(0), np.zeros((0, 0)))
+    regression = Regression(equation.response.label, equation.line, equation.names, estimates, errors)
+    saved = partial(_parameters, solution, estimates, padded)
+    part = Part({}, "direct", REASON, int(cells), rss * unit**2, df, (regression,), likelihood, {}, saved)
+    return solution, part, rss < 1e-3 * max(squares, abs(unknowns @ right))
+
+
+def _parameters(solution: Solution, estimates: Floats, to_raw: Sparse) -> dict[str, Any]:
+    factor, root = solution.factor, None
+    if solution.df > 0 and len(estimates) <= MOST_COEFFICIENTS_WITH_COVARIANCE:
+        width = len(estimates)
+        covariance = factor.solve(np.eye(factor.size, width))[:width] * solution.variance
+        root = np.pad((to_raw[:, :width] @ covariance_root(covariance)).T, [(0, 0), (0, 1)]).tolist()
+    moves = to_raw @ (factor.null_vectors() * factor.scale[:, None])
+    variance = solution.variance * solution.layout.spread[-1] ** 2
+    return {
+        "equations": [equation_record(solution.layout.equation, estimates, variance, solution.df)],
+        "covariance_root": root,
+        "undetermined": np.pad(moves.T, [(0, 0), (0, 1)]).tolist() if factor.nullity else [],
+    }
