@@ -127,7 +127,6 @@ def read_numbers(trimmed: pl.Series, style: NumberStyle, table_marks: Callable[[
 def _settle(doubtful: pl.Series, style: NumberStyle, elsewhere: frozenset[str]) -> str | None:
     """The decimal mark for cells such as 1,234 and 1.234, or None if nothing tells."""
     has_comma = doubtful.str.contains(",", literal=True).any()
-    has_point = doubtful.str.contains(".", literal=True).any()
     if style.thousands is not None:  # stated, and neither of the two
         return "," if has_comma else "."
     if elsewhere == {"."}:
