@@ -16,6 +16,7 @@ STATUS: dict[str, Any] = {
     "user_limit": "stopped",
     "infeasible": "infeasible",
 }
+TOLERANCES = (1e-12, 1e-8, 1e-6)  # Clarabel gives no point at all where rounding keeps it from the one asked for
 
 
 class CvxpyBackend(Backend):
@@ -48,12 +49,18 @@ class CvxpyBackend(Backend):
                 rules.append(values[at] <= upper[at])
 
         programme = cp.Problem(cp.Minimize(objective), rules)
-        options = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-12, "time_limit": time_limit or np.inf}
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # "may be inaccurate": the status says so, and the point is rechecked
-                programme.solve(solver=cp.CLARABEL, **options)
-        except cp.SolverError as error:
-            return Solution("failed", message=str(error))
+        for tolerance in TOLERANCES:
+            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter(
+                        "ignore"
+                    )  # "may be inaccurate": the status says so, and the point is rechecked
+                    programme.solve(solver=cp.CLARABEL, warm_start=False, time_limit=time_limit or np.inf, **options)
+                break
+            except cp.SolverError:
+                continue
+        else:
+            return Solution("failed", message="Clarabel made no progress")
         point = None if offset.value is None else offset.value + problem.folded.centre
         return Solution(STATUS.get(programme.status, "failed"), point, f"Clarabel ended with {programme.status}")

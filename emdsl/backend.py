@@ -30,7 +30,8 @@ class Backend(ABC):
         """Why this backend cannot take the problem, or None if it can."""
         if problem.is_convex or self.solves_nonlinear:
             return None
-        causes = "; ".join(f"line {cause.line}: {cause.reason}" for cause in problem.nonlinearities[:3])
+        by_line = {cause.line: cause.reason for cause in reversed(problem.nonlinearities)}
+        causes = "; ".join(f"line {line}: {by_line[line]}" for line in sorted(by_line)[:3])
         return f"it takes convex problems only, and this one is nonlinear ({causes})"
 
     @abstractmethod

@@ -58,8 +58,11 @@ def _equation(responses: list[str], terms: list[str]) -> str:
 
 def _candidates(roles: Roles) -> Iterator[list[str]]:
     """The richest first."""
-    incomplete, complete, factors = roles.incomplete, roles.complete, roles.factors
-    note = []
+    complete, factors, note = roles.complete, roles.factors, []
+    incomplete = [name for name in roles.incomplete if name not in roles.constants]
+    if roles.constants and not incomplete:
+        yield []
+        return
     if not incomplete:
         incomplete, complete = complete[-1:], complete[:-1]
         note = ["# No number is missing, so this is only an example of an equation."]
@@ -92,7 +95,9 @@ def _text(table: Table, roles: Roles, equations: list[str], rules: list[str]) ->
     if roles.left_out:
         lines += ["", "# Left out, and passed through unchanged:"]
         lines += [f"#   {printable(name) or '(no name)'}: {reason}" for name, reason in roles.left_out.items()]
-    lines += ["", *equations]
+    lines += ["", *equations] if equations else []
+    if roles.constants:
+        lines += ["", "# Only one value was observed:", *(_equation([name], []) for name in roles.constants)]
     if rules:
         lines += ["", "# The observed values obey these. Remove the # from those that the missing ones must obey too."]
         lines += [f"# {rule}" for rule in rules]

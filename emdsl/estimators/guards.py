@@ -43,7 +43,10 @@ def missing_predictor_notices(fit: PartFit, settings: Settings) -> list[Notice]:
 
 def _compare_with_em(fit: PartFit, settings: Settings) -> list[Notice]:
     try:
-        maximum = maximum_of(fit.system, settings.clock)
+        # From the fit's own cells, so that of several maxima it is compared with the nearest.
+        maximum = maximum_of(
+            replace(fit.system, cells=replace(fit.system.cells, start=fit.cells.value)), settings.clock
+        )
         likely = quickly(
             partial(complete, maximum.step, maximum.constraints), replace(settings, backend="auto")
         ).spread.value

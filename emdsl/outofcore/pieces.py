@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import polars as pl
@@ -14,6 +15,7 @@ from emdsl.outofcore.cluster import results_on
 from emdsl.parallel import alone
 from emdsl.settings import Settings
 from emdsl.tables import Table, open_table
+from emdsl.tables.reading import parquet_files
 
 VALUES_IN_A_PIECE = 2_000_000
 Answer = TypeVar("Answer")
@@ -47,10 +49,6 @@ class Piece:
 
 
 def find_pieces(folder: str) -> list[Piece]:
-    from pathlib import Path
-
-    from emdsl.tables.reading import parquet_files
-
     files, hive = parquet_files(Path(folder))
     pieces: list[Piece] = []
     offset, first = 0, None

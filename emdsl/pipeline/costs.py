@@ -122,6 +122,8 @@ def _rise(system: System, values: Floats, settings: Settings) -> float:
     held, at_values = quickly(partial(least_squares, filled), settings)
     rss = optimum.objective * lowered.unit
     rise = at_values.objective * held.unit - rss
+    if rise < 1e-12 * rss + 1e-20 * lowered.unit * lowered.problem.residual_count:
+        return 0.0  # rounding error
     if settings.method == "ancova":
         return rise
     return rise * degrees_of_freedom(lowered.problem, optimum) / rss if rss > 0 else np.nan

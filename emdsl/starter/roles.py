@@ -34,6 +34,11 @@ class Roles:
         return [name for name in self.numbers if self.holes(name)]
 
     @property
+    def constants(self) -> list[str]:
+        """The incomplete columns with a single value, which cannot be related to the others."""
+        return [name for name in self.incomplete if np.nanmin(self.numbers[name]) == np.nanmax(self.numbers[name])]
+
+    @property
     def complete(self) -> list[str]:
         return [name for name in self.numbers if not self.holes(name)]
 
@@ -97,15 +102,17 @@ def _assign(table: Table, name: str, roles: Roles) -> str | None:
     if not complete:
         return "it has holes, and only numbers can be imputed"
     if kind != "date" and len(levels) <= min(MOST_LEVELS, len(codes) / 2):
+        for other in roles.factors:
+            its_codes, its_levels = table.categories(other, roles.missing_codes)
+            if len(np.unique(codes.astype(np.int64) * len(its_levels) + its_codes)) == len(levels) == len(its_levels):
+                return f"it groups the rows just as {other} does"
         roles.factors.append(name)
         return None
     if unique and not roles.labels and max(map(len, levels)) <= 40:
         roles.labels.append(name)
         return None
-    return (
-        "dates"
-        if kind == "date"
-        else "an identifier or free text"
-        if len(levels) > len(codes) / 2
-        else f"it has {len(levels):,} levels; as a factor it would need as many coefficients"
-    )
+    if kind == "date":
+        return "dates"
+    if len(levels) > len(codes) / 2:
+        return "an identifier or free text"
+    return f"it has {len(levels):,} levels; as a factor it would need as many coefficients"

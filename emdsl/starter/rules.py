@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from emdsl.syntax import quote_name
 
 SENTINELS = (-9.0, -99.0, -999.0, -9999.0, 999.0, 9999.0, 99999.0)
 SPARE_ROWS = 3
+MOST_COLUMNS = 60
 
 
 def suggested_rules(numbers: Mapping[str, Floats]) -> list[str]:
@@ -37,7 +39,37 @@ def _stands_apart(values: Floats, code: float) -> bool:
     return 0 < len(others) < len(values) and (others.min() >= 0 if code < 0 else others.max() < code / 2)
 
 
-def _identities(numbers: Mapping[str, Floats]) -> Iterator[str]:
+def _identities(numbers: Mapping[str, Floats]) -> list[str]:
+    """Among all columns, then without those that miss the most, while that leaves more complete rows to judge by."""
+    names, found = sorted(numbers, key=lambda name: np.isnan(numbers[name]).sum()), {}
+    while len(names) > 1:
+        found |= dict.fromkeys(_exact_fits({name: values for name, values in numbers.items() if name in names}))
+        complete = ~np.any([np.isnan(numbers[name]) for name in names], axis=0)
+        if complete.all() or complete.sum() >= len(names) + 1 + SPARE_ROWS:
+            break
+        names.pop()
+    return list(found | dict.fromkeys(_sums_of_two(numbers)))
+
+
+def _sums_of_two(numbers: Mapping[str, Floats]) -> Iterator[str]:
+    """The commonest identity, which shows in any row that has its three columns."""
+    names, table = list(numbers)[:MOST_COLUMNS], np.column_stack(list(numbers.values())[:MOST_COLUMNS])
+    for one, other in combinations(range(len(names)), 2):
+        first = table[:200]
+        close = (
+            np.isclose((first[:, one] + first[:, other])[:, None], first, rtol=1e-9, atol=0)
+            & (first[:, one] * first[:, other] != 0)[:, None]
+        )
+        for total in np.flatnonzero(close.sum(axis=0) >= SPARE_ROWS):
+            if _holds(table[:, [one, other, total]], np.array([1.0, 1.0, -1.0])):
+                yield _spelled({names[one]: 1.0, names[other]: 1.0, names[total]: -1.0}, 0.0)
+
+
+def _holds(columns: Floats, weights: Floats) -> bool:
+    return not (np.abs(columns @ weights) > 1e-9 * np.abs(columns) @ np.abs(weights)).any()
+
+
+def _exact_fits(numbers: Mapping[str, Floats]) -> Iterator[str]:
     """Find each on the complete rows, round its weights, and keep it if every row that shows it agrees."""
     names, table = list(numbers), np.column_stack([np.ones(len(next(iter(numbers.values())))), *numbers.values()])
     complete = np.unique(table[~np.isnan(table).any(axis=1)][:2_000], axis=0)
@@ -53,7 +85,7 @@ def _identities(numbers: Mapping[str, Floats]) -> Iterator[str]:
         ]
         weights[column] = 1.0
         used = np.flatnonzero(weights)
-        if (np.abs(table[:, used] @ weights[used]) > 1e-9 * np.abs(table[:, used]) @ np.abs(weights[used])).any():
+        if not _holds(table[:, used], weights[used]):
             basis.append(column)
         elif np.count_nonzero(used) > 1:
             yield _spelled(dict(zip(names, weights[1:], strict=True)), -weights[0])

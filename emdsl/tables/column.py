@@ -160,9 +160,7 @@ def replaced(cells: pl.Series, rows: np.ndarray, new: pl.Series) -> pl.Series:
 
 def _filled_numbers(cells: pl.Series, rows: np.ndarray, values: np.ndarray) -> pl.Series:
     new = pl.Series(values).fill_nan(None)
-    # Single precision is the caller's choice, but counts past 2^24 would no longer meet their totals.
-    if cells.dtype == pl.Float32 and not (np.abs(values) > 2**24).any():
-        return replaced(cells, rows, new.cast(pl.Float32))
+    # A column keeps its type only if that holds the values exactly; rounded, they would miss their constraints.
     for dtype in (cells.dtype, pl.Int64) if cells.dtype.is_integer() else (cells.dtype,):
         if dtype != pl.Null:
             narrowed = new.cast(dtype, strict=False)

@@ -95,7 +95,8 @@ def _read_parquet(file: Any, source: str, **settings: Any) -> pl.DataFrame:
         raise DataError(f"Cannot read {source} as Parquet: {str(error).strip().partition(chr(10))[0]}") from error
 
 
-def _read_parquet_folder(folder: Path) -> pl.DataFrame:
+def parquet_files(folder: Path) -> tuple[list[Path], bool]:
+    """In row order; and whether the subfolders' names, such as `year=2020`, are columns."""
     files = [
         file
         for file in folder.rglob("*")
@@ -107,5 +108,9 @@ def _read_parquet_folder(folder: Path) -> pl.DataFrame:
         raise DataError(f"{folder} is a folder with no Parquet files in it. Give the name of a data file.")
     # part.10 comes after part.9, as it was written.
     files.sort(key=lambda file: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), file.as_posix()))
-    partitioned = "=" in str(files[0].parent.relative_to(folder))
+    return files, "=" in str(files[0].parent.relative_to(folder))
+
+
+def _read_parquet_folder(folder: Path) -> pl.DataFrame:
+    files, partitioned = parquet_files(folder)
     return _read_parquet(files, str(folder), glob=False, hive_partitioning=partitioned)

@@ -31,9 +31,10 @@ def test_a_frame_comes_back_as_its_own_kind_and_is_not_changed(kind):
     ("dtype", "value", "result"),
     [
         ("float64", 2.5, "float64"),
-        ("float32", 0.1, "float32"),
+        ("float32", 0.5, "float32"),
+        ("float32", 0.1, "float64"),
         ("float32", 2**24 + 1, "float64"),
-        ("Float32", 0.1, "Float32"),
+        ("Float32", 0.1, "Float64"),
         ("Float64", 2.5, "Float64"),
         ("Int8", 2, "Int8"),
         ("Int8", 300, "Int64"),
