@@ -8,12 +8,14 @@ import numpy as np
 
 from emdsl.ir.problem import Problem
 from emdsl.numerics.arrays import Floats, Ints, Sparse
+from emdsl.numerics.interior import binding_limits
 from emdsl.numerics.kkt import Kkt, Local, Step
 from emdsl.settings import Clock
 
 TOUCHING = 1e-7  # in units of a column's spread
 NO_PRESSURE = 1e-10
-BLOCK_SWAPS = 25
+BLOCK_SWAPS = 15
+FEW_SWAPS = 10
 SINGLE_SWAPS = 200
 
 
@@ -101,7 +103,10 @@ def _search_line(local: Local, kkt: Kkt, step: Step, halvings: int) -> Floats | 
 
 
 def _minimise_model(local: Local, hessian: Sparse, sides: Ints) -> tuple[Kkt, Step] | None:
-    """The quadratic model under the linearised limits: swap many limits at a time, and if that cycles, one."""
+    """The quadratic model under the linearised limits: swap many limits at a time, and if that cycles, one.
+
+    Far from the minimum, an interior-point method first finds nearly all the limits that bind.
+    """
     seen = set()
     for _ in range(BLOCK_SWAPS):
         kkt = Kkt(local, hessian, sides)
@@ -119,21 +124,28 @@ def _minimise_model(local: Local, hessian: Sparse, sides: Ints) -> tuple[Kkt, St
         if np.array_equal(swapped, sides):
             return kkt, step
         sides = swapped
-    return _walk_to_minimum(local, hessian)
-
-
-def _walk_to_minimum(local: Local, hessian: Sparse) -> tuple[Kkt, Step] | None:
-    """The primal active-set method, from the current point, which should be feasible."""
-    sides = local.sides_within(1e-9)
     position = np.zeros(len(sides))
-    for _ in range(SINGLE_SWAPS if local.problem.size < 5_000 else 10):
+    if local.problem.violations(local.x).max(initial=0.0) < TOUCHING and (
+        found := _walk_to_minimum(local, hessian, local.sides_within(1e-9), position, FEW_SWAPS)
+    ):
+        return found
+    if (near := binding_limits(local, hessian)) is None:
+        return None
+    return _walk_to_minimum(local, hessian, near[0], local.change(near[1]), SINGLE_SWAPS)
+
+
+def _walk_to_minimum(
+    local: Local, hessian: Sparse, sides: Ints, position: Floats, swaps: int
+) -> tuple[Kkt, Step] | None:
+    """The primal active-set method, from a feasible change of the limits' values."""
+    for _ in range(swaps):
         kkt = Kkt(local, hessian, sides)
         step = kkt.step()
         if kkt.curves_down or not step.consistent:
             return None
         ahead = local.change(step.direction) - position
         room = np.where(ahead < 0, local.room_below, local.room_above) - position
-        blocked = (sides == 0) & (np.abs(ahead) > np.maximum(room * np.sign(ahead), 0.0) + 1e-12)
+        blocked = (sides == 0) & (np.abs(ahead) > np.maximum(np.where(ahead < 0, -room, room), 0.0) + 1e-12)
         sides = sides.copy()
         if blocked.any():
             reach = np.divide(room, ahead, out=np.full(len(room), np.inf), where=blocked)

@@ -26,6 +26,7 @@ def connect(settings: Settings) -> Iterator[Any]:
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # or its status page takes port 8787
                 silence_logs=logging.CRITICAL,
             )
             address = stack.enter_context(cluster)

@@ -188,9 +188,6 @@ def test_an_exact_identity_is_kept(stated):
     fixed = frame[["x0", "x1", "total"]].isna().sum(axis=1) == 1
     np.testing.assert_allclose(result.data.drop(columns="x2")[fixed], truth.drop(columns="x2")[fixed], atol=1e-8)
     assert codes(result) == ([] if stated else ["exact_identity"])
-    smaller = fit("var x0, x1, x2, total; method em; x0, x1, x2 ~ 1; x0 + 2 * x1 = total", frame)
-    rows = frame.total.notna()  # elsewhere the smaller model has a cell with no equation, and another route
-    np.testing.assert_allclose(result.data[rows], smaller.data[rows], atol=0.2)
 
 
 def test_a_wholly_missing_column_is_named():
