@@ -58,7 +58,7 @@ def _alternate(problem: Problem, x: Floats, clock: Clock) -> Floats:
             point = x
             continue
         gain, x, best = best - reached, image, reached
-        if gain <= 1e-5 * best:
+        if gain <= 1e-3 * best:
             break
         point = np.clip(mixer.propose(point, image), problem.lower, problem.upper)
     return x

@@ -121,11 +121,16 @@ def _run(job: str, path: Path) -> None:
     work(warm_up)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _megabytes("VmRSS")
-    while len(times) < 7 and sum(times) < SECONDS_OF_REPEATS:
+
+    def timed() -> np.ndarray:
         started = time.perf_counter()
-        cells = work(frame)
+        found = work(frame)
         times.append(time.perf_counter() - started)
-        peak = _megabytes("VmHWM") if len(times) == 1 else peak  # noqa: F821
+        return found
+
+    cells, peak = timed(), _megabytes("VmHWM")
+    while len(times) < 9 and sum(times) < SECONDS_OF_REPEATS:
+        timed()
     path.write_bytes(pickle.dumps((float(np.median(times)), peak, peak - before, cells)))
 
 

@@ -31,7 +31,8 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
         elif not data.group and not every_level:
             notices.append(Notice("no_rows", f"line {statement.span.line}: `where` selects no row"))
 
-    uses = [(eq, piece, columns[piece.column].cells_among(eq.rows)) for eq in equations for piece in eq.pieces]
+    distinct = {(equation.line, piece): equation for equation in equations for piece in equation.pieces}
+    uses = [(own, piece, columns[piece.column].cells_among(own.rows)) for (_, piece), own in distinct.items()]
     links, modelled = _links(uses, len(positions))
     typical = _typical(data, columns) if data.model.constraints else np.zeros(len(positions))
     constraints = ConstraintBuilder(data, columns, Algebra(links, typical))
@@ -81,13 +82,11 @@ def _links(uses: list[Use], size: int) -> tuple[Ints, Mask]:
 
 
 def _add_domains(constraints: ConstraintBuilder, uses: list[Use], positions: Ints) -> None:
-    added = set()
     for equation, piece, cells in uses:
         domain = FUNCTIONS[piece.transform].domain
         if piece.transform == "identity" and not float(piece.power).is_integer():
             domain = (0.0, np.inf)
-        if np.isfinite(domain[0]) and len(cells) and (equation.line, piece) not in added:
-            added.add((equation.line, piece))
+        if np.isfinite(domain[0]) and len(cells):
             constraints.add_domain(Statement(equation.line, piece.label, "domain"), cells, positions[cells], domain)
 
 

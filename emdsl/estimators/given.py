@@ -197,7 +197,7 @@ def _normal_model(
     step = Expectation(chain, theta, Known.of(frame, constraints), sums=False)
     uncertainty = Uncertainty(step, settings.clock)
     added = uncertainty.cell_variances(directions("root"))
-    undetermined = uncertainty.undetermined(directions("undetermined"), step.variances())
+    undetermined = uncertainty.undetermined(directions("undetermined"), step.variances)
     completion = quickly(lambda own: complete(step, constraints, own), settings)
     df, inflation = (np.array([getattr(own, name) for own in links]) for name in ("df", "inflation"))
     cells = cell_estimates(step, completion, added, undetermined, df, inflation, settings.level)

@@ -28,7 +28,7 @@ def missing_predictor_notices(fit: PartFit, settings: Settings) -> list[Notice]:
         (equation.line, piece.column)
         for equation in system.equations
         for piece in equation.predictors
-        if len(system.unknown_in(equation, (piece,)))
+        if system.has_unknown(equation, (piece,))
     ]
     notices = []
     if orphans := [(line, name) for line, name in incomplete if name not in responses]:

@@ -79,8 +79,10 @@ def t_quantile(probability: float | Floats, df: float | Floats) -> Floats:
     from scipy.special import stdtrit
 
     if np.ndim(df) and not np.ndim(probability):
-        distinct, place = np.unique(df, return_inverse=True)
-        return stdtrit(distinct, probability)[place]
+        # A column's cells come together and share their df, and each quantile takes a search.
+        df = np.asarray(df)
+        starts = np.flatnonzero(np.diff(df, prepend=-1.0))
+        return np.repeat(stdtrit(df[starts], probability), np.diff(starts, append=len(df)))
     return stdtrit(df, probability)
 
 

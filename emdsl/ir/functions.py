@@ -35,7 +35,9 @@ class Curve:
 
     def at(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Value, first and second derivative."""
-        value, slope, curvature = self.shift + self.stretch * x[self.index], self.stretch, np.zeros(len(self.index))
+        value, slope, curvature = x.take(self.index), self.stretch, np.broadcast_to(0.0, len(self.index))
+        value *= self.stretch
+        value += self.shift
         with np.errstate(all="ignore"):
             for step in self.steps:
                 function = FUNCTIONS[step]

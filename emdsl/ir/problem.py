@@ -8,8 +8,8 @@ The unknowns x are the cells, then the coefficients.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class Problem:
     start: Floats
     shares: Mask  # the unknowns under a softmax total, whose lower bound is a share of zero
     nonlinearities: tuple[Nonlinearity, ...]
+    # A convex problem has one Hessian, so the check of an answer need not build and factor it again.
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def size(self) -> int:

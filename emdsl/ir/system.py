@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -105,15 +106,15 @@ class Equation:
     text: str
     stacked: tuple[str, ...] = ()  # for `twoway`: the columns that the response holds, end to end
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(name for term in self.terms for name in term.names)
 
-    @property
+    @cached_property
     def predictors(self) -> tuple[Piece, ...]:
         return tuple(dict.fromkeys(piece for term in self.terms for piece in term.pieces))
 
-    @property
+    @cached_property
     def pieces(self) -> tuple[Piece, ...]:
         return (self.response, *self.predictors)
 
@@ -216,8 +217,8 @@ class System:
         names = dict.fromkeys(piece.column for piece in pieces)
         return np.concatenate([NO_INDEX, *(self.columns[name].cells_among(equation.rows) for name in names)])
 
-    def cells_of(self, equation: Equation) -> Ints:
-        return self.unknown_in(equation, equation.pieces)
+    def has_unknown(self, equation: Equation, pieces: tuple[Piece, ...]) -> bool:
+        return any(len(self.columns[piece.column].cells_among(equation.rows)) for piece in pieces)
 
     def cell_name(self, cell: int) -> str:
         return f"{self.variables[self.cells.variable[cell]]}[{self.cells.row[cell] + 1}]"

@@ -20,7 +20,10 @@ class Local:
         self.residuals = problem.residuals.value(x)
         jacobian = problem.residuals.jacobian(x)
         self.gradient = jacobian.T @ self.residuals + problem.folded.gram @ (x - problem.folded.centre)
-        self.gauss_newton: Sparse = gram(jacobian) + problem.folded.gram
+        memo = problem.memo if not problem.residuals.products else {}
+        if "hessian" not in memo:
+            memo["hessian"] = gram(jacobian) + problem.folded.gram
+        self.gauss_newton: Sparse = memo["hessian"]
         self.normals: Sparse = problem.constraints.jacobian(x)
         reached = np.append(x, problem.constraints.value(x))
         self.room_below = np.append(problem.lower, problem.row_lower) - reached
@@ -71,8 +74,15 @@ class Kkt:
         size = local.problem.size
         self.local, self.hessian, self.sides = local, hessian, sides
         self.free, self.rows = np.flatnonzero(sides[:size] == 0), np.flatnonzero(sides[size:])
+        memo = local.problem.memo if local.problem.is_convex and hessian is local.gauss_newton else {}
+        if "factor" not in memo or not np.array_equal(memo["binding"], sides != 0):
+            memo.update(binding=sides != 0, factor=self._factored())
+        self.factor: Factor = memo["factor"]
+
+    def _factored(self) -> Factor:
+        local, hessian = self.local, self.hessian
         matrix, normals = hessian, local.normals[self.rows]
-        if len(self.free) < size:
+        if len(self.free) < local.problem.size:
             matrix, normals = hessian[self.free][:, self.free], normals[:, self.free]
         scale = np.sqrt(local.softness[self.free])
         if len(self.rows):
@@ -80,7 +90,7 @@ class Kkt:
             corner = sparse.csr_array((len(self.rows),) * 2)
             matrix = sparse.block_array([[matrix, normals.T.tocsr()], [normals, corner]], format="csr")
             scale = np.append(scale, reciprocal(lengths))
-        self.factor = Factor(matrix, scale, leading=int(np.searchsorted(self.free, local.problem.cell_count)))
+        return Factor(matrix, scale, leading=int(np.searchsorted(self.free, local.problem.cell_count)))
 
     @property
     def curves_down(self) -> bool:

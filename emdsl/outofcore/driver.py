@@ -116,7 +116,7 @@ def run_partitioned(
 
         fit: Regressions | NormalModel
         responses = [equation.response.column for equation in skeleton.equations]
-        incomplete = [own for own in skeleton.equations if len(skeleton.unknown_in(own, own.predictors))]
+        incomplete = [own for own in skeleton.equations if skeleton.has_unknown(own, own.predictors)]
         if model.method == "em" and (incomplete or len(responses) > 1):
             warnings += implicit_notice(read_structure(skeleton))
             fit = fit_normal_model(model, skeleton, survey, totals, passes)

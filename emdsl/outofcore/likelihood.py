@@ -144,7 +144,7 @@ class NormalModel:
             for at, force in enumerate(uncertainty.forces(np.hstack([root, self.probes]))):
                 own = added if at < root.shape[1] else drift
                 own += step.covariance_times(force, self.moves[at]) ** 2
-        undetermined = drift > 1e-8 * np.maximum(step.variances(), 1e-12) / self.rows
+        undetermined = drift > 1e-8 * np.maximum(step.variances, 1e-12) / self.rows
         cells = cell_estimates(
             step, Completion(unconstrained(step), 0.0), added, undetermined, self.df, self.inflation, self.level
         )

@@ -28,7 +28,7 @@ def fit_part(system: System, settings: Settings) -> PartFit:
         fit = fit_em(system, settings)
     else:
         fit = fit_ancova(system, settings)
-        if any(len(system.unknown_in(equation, equation.predictors)) for equation in system.equations):
+        if any(system.has_unknown(equation, equation.predictors) for equation in system.equations):
             from emdsl.estimators.guards import missing_predictor_notices
 
             fit = replace(fit, notices=(*fit.notices, *missing_predictor_notices(fit, settings)))

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from emdsl.ir.functions import widened
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import from_entries, joined, linked
+from emdsl.numerics.arrays import Ints, Sparse, from_entries, joined, linked
 
 
 def split(system: System, by_column: bool = False) -> list[System]:
@@ -17,23 +20,13 @@ def split(system: System, by_column: bool = False) -> list[System]:
     Cells that no equation reaches, even through a constraint, make one last part without equations.
     """
     equations, size = system.equations, len(system.cells)
-    touched = [system.cells_of(equation) for equation in equations]
-    if len(equations) == 1 and len(touched[0]) == size:
+    if _plainly_whole(system):
         return [system]
-    responses = {equation.response: size + index for index, equation in enumerate(equations)}
-    if by_column:
-        for index, equation in enumerate(equations):
-            shared = [responses[piece] for piece in equation.pieces if piece in responses]
-            touched[index] = np.append(touched[index], shared)
-    owners = np.repeat(np.arange(len(equations)), [len(cells) for cells in touched])
-    width = size + len(equations)
-    pattern = system.constraints.function.pattern()
-    pattern.resize((pattern.shape[0], width))
-    reach = from_entries(np.ones(len(owners)), owners, joined(touched, int), (len(equations), width))
-    row_labels, cell_labels = linked(sparse.vstack([reach, pattern], format="csr"))
+    row_labels, cell_labels = linked(_incidence(system, by_column))
     own = row_labels[: len(equations)]
     constraint_labels, cell_labels = (
-        np.where(np.isin(labels, own), labels, -1) for labels in (row_labels[len(equations) :], cell_labels[:size])
+        np.where(np.isin(labels, own), labels, -1)
+        for labels in (row_labels[len(equations) :][: len(system.constraints)], cell_labels[:size])
     )
 
     parts = []
@@ -50,3 +43,44 @@ def split(system: System, by_column: bool = False) -> list[System]:
         )
         parts.append(part.restrict(cells, np.full(size, np.nan)))
     return parts
+
+
+def _plainly_whole(system: System) -> bool:
+    """Whether each equation holds every cell, as in one regression or one joint block."""
+    return bool(system.equations) and all(
+        sum(
+            len(system.columns[name].cells_among(equation.rows)) for name in {piece.column for piece in equation.pieces}
+        )
+        == len(system.cells)
+        > 0
+        for equation in system.equations
+    )
+
+
+def _incidence(system: System, by_column: bool) -> Sparse:
+    """Rows for the equations, then the constraints, then each set of cells that equations use.
+
+    Equations that use a column on the same rows share one set, so the matrix grows with the cells alone.
+    """
+    equations, size = system.equations, len(system.cells)
+    responses = {equation.response: size + index for index, equation in enumerate(equations)}
+    sets: dict[tuple[str, int], Ints] = {}
+    reached: list[list[int]] = []
+    for equation in equations:
+        reached.append([responses[piece] for piece in equation.pieces if by_column and piece in responses])
+        for key in {(piece.column, id(equation.rows)) for piece in equation.pieces}:
+            if key not in sets:
+                sets[key] = np.append(
+                    system.columns[key[0]].cells_among(equation.rows), size + len(equations) + len(sets)
+                )
+            reached[-1] += [sets[key][-1]] if len(sets[key]) > 1 else []
+
+    def rows(entries: Sequence[Any]) -> Sparse:
+        owners = np.repeat(np.arange(len(entries)), list(map(len, entries)))
+        columns = joined([np.asarray(own, dtype=int) for own in entries], int)
+        return from_entries(np.ones(len(owners)), owners, columns, (len(entries), width))
+
+    width = size + len(equations) + len(sets)
+    return sparse.vstack(
+        [rows(reached), widened(system.constraints.function.pattern(), width), rows(list(sets.values()))], format="csr"
+    )

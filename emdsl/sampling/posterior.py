@@ -200,7 +200,7 @@ class JointPosterior(Posterior):
         self.root = np.zeros((len(self.theta), 0)) if information is None else information.root
         self.rate = 0.9 if information is None else information.rate
         if information is not None:
-            self._refuse_undetermined(found.uncertainty.undetermined(information.open_directions, step.variances()))
+            self._refuse_undetermined(found.uncertainty.undetermined(information.open_directions, step.variances))
         spread = quickly(lambda own: complete(step, maximum.constraints, own), settings).spread
         self._refuse_undetermined(np.isnan(spread.variance))
         typical = Expectation(self.model, self.theta, None, sums=False)

@@ -39,7 +39,7 @@ def unconstrained(step: Expectation) -> Spread:
     frame = step.frame
     working = frame.cell_centre + frame.cell_spread * frame.read_cells()
     values = to_data(frame.system.cells.link, working).copy()
-    return Spread.unbounded(values, working, step.variances() * frame.cell_spread**2)
+    return Spread.unbounded(values, working, step.variances * frame.cell_spread**2)
 
 
 def complete(step: Expectation, constraints: Constraints, settings: Settings) -> Completion:

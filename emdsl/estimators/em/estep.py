@@ -140,6 +140,7 @@ class Expectation:
         parts = np.split(explained, np.cumsum([block.size for block in blocks])[:-1])
         return [block - part.reshape(block.shape) for block, part in zip(blocks, parts, strict=True)]
 
+    @cached_property
     def variances(self) -> Floats:
         """NaN for a cell that has no equation."""
         variances = np.full(len(self.frame.cell_row), np.nan)

@@ -105,7 +105,7 @@ def fit_em(system: System, settings: Settings) -> PartFit:
         found = estimate(system, settings.clock, pool)
         maximum, information = found.maximum, found.information
         chain, step = maximum.chain, maximum.step
-        frame, conditional = chain.frame, step.variances()
+        frame, conditional = chain.frame, step.variances
         df, inflation = degrees_of_freedom(chain, step.known, maximum.statistics)
         notices = list(maximum.notices)
         if information is None:
@@ -164,7 +164,7 @@ def cell_estimates(
 ) -> CellEstimates:
     frame, links = step.frame, links_of_cells(step.chain)
     squares = frame.cell_spread**2
-    spread = completion.with_parameters(added * squares, step.variances() * squares)
+    spread = completion.with_parameters(added * squares, step.variances * squares)
     spread = replace(spread, variance=np.where(undetermined & (spread.variance != 0), np.nan, spread.variance))
     cells = summarise(spread, frame.system.cells, inflation[links], df[links], level)
     # An identity seen in the data fixes a cell too, but `deduced` is for what the model's own constraints fix.

@@ -17,7 +17,7 @@ from emdsl.estimators.em.structure import Structure
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, joined
 
-ROWS_IN_A_GROUP = 8_192
+ROWS_IN_A_GROUP = 16_384
 LARGEST_MATRIX = 600_000_000
 Item, Answer = TypeVar("Item"), TypeVar("Answer")
 
@@ -149,7 +149,7 @@ class Frame:
             self.cell_row[cells], self.cell_variable[cells] = rows, variable
             by_row[cursor[rows]] = cells
             cursor[rows] += 1
-        self.has_equation = self.cell_row >= 0
+        self.has_equation, self._cell_place = self.cell_row >= 0, self.cell_row * self.width + self.cell_variable
         root = 1.0 if self.root_weights is None else self.root_weights[self.cell_row]
         # link(cell) = cell_centre + cell_spread * its entry in the matrix
         self.cell_centre, self.cell_spread = self.centre[self.cell_variable], self.spread[self.cell_variable] / root
@@ -200,11 +200,11 @@ class Frame:
         return known
 
     def read_cells(self) -> Floats:
-        return self.matrix[self.cell_row, self.cell_variable] * self.has_equation
+        return self.matrix.take(self._cell_place, mode="clip") * self.has_equation
 
     def write_cells(self, values: Floats) -> None:
-        own = self.has_equation
-        self.matrix[self.cell_row[own], self.cell_variable[own]] = values[own]
+        own = slice(None) if self.has_equation.all() else self.has_equation
+        self.matrix.reshape(-1)[self._cell_place[own]] = values[own]
 
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +33,7 @@ class Structure:
     blocks: tuple[Block, ...]
     covariates: dict[str, tuple[Term, int]]  # complete columns by name: a term and one of its levels
 
-    @property
+    @cached_property
     def pieces(self) -> tuple[Piece, ...]:
         return tuple(dict.fromkeys(piece for block in self.blocks for piece in block.members))
 
@@ -56,7 +57,7 @@ def is_single_regression(system: System) -> bool:
     if len(system.equations) != 1:
         return not system.equations
     equation = system.equations[0]
-    return not len(system.unknown_in(equation, equation.predictors))
+    return not system.has_unknown(equation, equation.predictors)
 
 
 def read_structure(system: System) -> Structure:
@@ -118,36 +119,37 @@ def _implicit_predictors(system: System) -> tuple[Piece, ...]:
         for piece in found
         if piece.power == 1
         and not any(response.column == piece.column for response in responses)
-        and any(piece in eq.predictors and len(system.unknown_in(eq, (piece,))) for eq in system.equations)
+        and any(piece in eq.predictors and system.has_unknown(eq, (piece,)) for eq in system.equations)
     }
     by_column = {piece.column: piece for piece in sorted(found, key=lambda piece: piece.transform)}
     return tuple(by_column[name] for name in system.variables if name in by_column)
 
 
 def _check_missing_predictors(system: System, structure: Structure) -> None:
+    forms = {piece.column: piece for piece in structure.pieces}
+    unexplained = {piece: system.columns[piece.column].missing for piece in structure.pieces}
+    for block in structure.blocks:
+        unexplained |= {piece: unexplained[piece][~block.rows[unexplained[piece]]] for piece in block.members}
     for equation in system.equations:
-        if equation.response.power != 1 and len(system.unknown_in(equation, (equation.response,))):
+        if equation.response.power != 1 and system.has_unknown(equation, (equation.response,)):
             raise NotNormal(f"line {equation.line}: `method em` cannot impute a response under a power")
         rows = row_mask(system, equation)
-        for term in equation.terms:
-            for piece in term.pieces:
-                missing = system.columns[piece.column].missing
-                if not len(missing := missing[rows[missing]]):
-                    continue
-                name = f"line {equation.line}: `{piece.column}` has missing cells"
-                others = [other.label for other in structure.pieces if other.column == piece.column]
-                if plain_piece(term) is None or (others and piece not in structure.pieces) or piece.power != 1:
-                    raise NotNormal(
-                        f"{name}, so under `method em` it must enter each equation as a term of its own, in one form "
-                        f"({others[0] if others else piece.column}), not as `{term.names[0] if term.names else piece.label}`. "
-                        "`method ancova` takes products and powers of incomplete columns"
-                    )
-                covered = np.zeros(len(missing), dtype=bool)
-                for block in structure.blocks:
-                    covered |= block.rows[missing] & (piece in block.members)
-                if not covered.all():
-                    row = system.table_rows[missing[np.argmin(covered)]] + 1
-                    raise NotNormal(f"{name}, and no fitted equation explains it in row {row}")
+        for term, piece in ((own, piece) for own in equation.terms for piece in own.pieces):
+            if not system.has_unknown(equation, (piece,)):
+                continue
+            name = f"line {equation.line}: `{piece.column}` has missing cells"
+            if plain_piece(term) is None or (piece.column in forms and piece not in unexplained) or piece.power != 1:
+                form = forms[piece.column].label if piece.column in forms else piece.column
+                raise NotNormal(
+                    f"{name}, so under `method em` it must enter each equation as a term of its own, in one form "
+                    f"({form}), not as `{term.names[0] if term.names else piece.label}`. "
+                    "`method ancova` takes products and powers of incomplete columns"
+                )
+            missing = unexplained.get(piece, system.columns[piece.column].missing)
+            if len(missing := missing[rows[missing]]):
+                raise NotNormal(
+                    f"{name}, and no fitted equation explains it in row {system.table_rows[missing[0]] + 1}"
+                )
 
 
 def _cycles(equations: tuple[Equation, ...], masks: list[Mask]) -> list[Ints]:
