@@ -68,9 +68,7 @@ def main() -> None:
         [[row, *(f"{own[row].mean():.3f}" for own in scores.values())] for row in scores["wages"]],
     )
     for (name, own), most in zip(scores.items(), (0.65, 0.9), strict=True):
-        print(
-            f"{name}: all {len(own)} masks solved; better than raking the unweighted regression on {(own[OURS] < own[RAKED]).sum()}"
-        )
+        print(f"{name}: all {len(own)} masks solved; better than plain raking on {(own[OURS] < own[RAKED]).sum()}")
         target(
             f"{name}: error relative to raking the unweighted regression",
             own[OURS].mean() / own[RAKED].mean(),

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 from emdsl.settings import Settings
 
-Item, Answer = TypeVar("Item"), TypeVar("Answer")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 WORTH_PROCESSES = 8.0  # seconds of work left; starting workers costs a few
 
 

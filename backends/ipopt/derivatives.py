@@ -73,7 +73,7 @@ class Callbacks:
         place = {id(variable): index for index, variable in enumerate(variables)}
 
         constants: list[float] = []
-        linear, quadratic, curved, slopes, curvatures = ([] for _ in range(5))  # type: ignore[var-annotated]
+        linear, quadratic, curved, slopes, curvatures = ([] for _ in range(5))
         for row, body in enumerate([*(rule.body for rule in rules), model.objective.expr]):
             form = generate_standard_repn(body, quadratic=True)
             constants.append(form.constant)

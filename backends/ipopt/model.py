@@ -60,7 +60,7 @@ def _add_softmax(model: Any, problem: Problem, x: list[Any]) -> None:
         model.rules.add(x[i] - pyo.exp(model.alpha[i]) == float(problem.lower[i]))
 
 
-def _end(value: float) -> float | None:
+def _end(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 

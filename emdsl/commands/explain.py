@@ -53,7 +53,8 @@ class Explanation(Printable):
                 for own in part["equations"]
             ]
             lines = [
-                f"unknowns: {count(part['cells'], 'cell')} ({part['bounded']:,} bounded) and {count(part['coefficients'], 'coefficient')}",
+                f"unknowns: {count(part['cells'], 'cell')} ({part['bounded']:,} bounded) "
+                f"and {count(part['coefficients'], 'coefficient')}",
                 f"class: {part['class']}",
                 *(f"  {cause}" for cause in part["causes"][:4]),
                 f"backend: {part['backend']}, because {part['reason']}",
@@ -124,7 +125,8 @@ def _part(plan: Plan, system: System, backend: str) -> dict[str, Any]:
     }
     if plan.data.model.method == "em" and not is_single_regression(system):
         causes = [
-            f"line {block.line}: {listing(piece.label for piece in block.members)} given {count(len(block.terms), 'term')}"
+            f"line {block.line}: {listing(piece.label for piece in block.members)} "
+            f"given {count(len(block.terms), 'term')}"
             for block in read_structure(system).blocks
         ]
         reason = "the E-step takes linear equalities itself; a backend is called only where another constraint binds"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -190,7 +191,7 @@ class Design:
         chosen = [i for i in chosen if not np.isnan(self._dense[i].values.sum())]
         if len(chosen) < 2:
             return False
-        triangle = np.zeros((len(chosen), len(chosen)))
+        triangle: Any = np.zeros((len(chosen), len(chosen)))
         for _, _, block in self._complete_blocks():
             triangle = np.linalg.qr(np.vstack([triangle, block[chosen].T]), mode="r")
         _, sizes, directions = np.linalg.svd(triangle / np.sqrt(self.height))
@@ -211,7 +212,8 @@ class Design:
             rows.append(own)
             columns.append(own)
             if scaled.centre:
-                parent = self._unit if scaled.term.codes is None else own - scaled.offset + self._parent(scaled.term)
+                first = self._parent(scaled.term) if scaled.term.codes is not None else None
+                parent = self._unit if first is None else own - scaled.offset + first
                 assert parent is not None
                 values.append(np.full(len(parent), -stretch * scaled.centre))
                 rows.append(parent)

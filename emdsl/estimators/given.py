@@ -75,7 +75,7 @@ def _open_rows(system: System, equations: Sequence[Equation]) -> np.ndarray:
 
 
 def _directions(saved: Sequence[SavedEquation], names: Sequence[Sequence[str]], field: str) -> list[Floats]:
-    """For each equation, its rows of the saved directions: those `names`, then the log variance. Parts are independent."""
+    """For each equation, its rows of the saved directions: those `names`, then the log variance."""
     tables = [getattr(own, field) for own in saved]
     widths = {own.part: table.shape[1] for own, table in zip(saved, tables, strict=True) if table is not None}
     starts = dict(zip(widths, np.cumsum([0, *widths.values()]), strict=False))

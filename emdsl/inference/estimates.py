@@ -31,7 +31,7 @@ class CellEstimates:
     def bare(value: Floats) -> CellEstimates:
         numbers = (np.full(len(value), np.nan) for _ in range(3))
         flags = (np.zeros(len(value), dtype=bool) for _ in range(3))
-        return CellEstimates(value, *numbers, *flags)  # type: ignore[arg-type]
+        return CellEstimates(value, *numbers, *flags)
 
 
 @dataclass(frozen=True)

@@ -220,5 +220,5 @@ class System:
     def has_unknown(self, equation: Equation, pieces: tuple[Piece, ...]) -> bool:
         return any(len(self.columns[piece.column].cells_among(equation.rows)) for piece in pieces)
 
-    def cell_name(self, cell: int) -> str:
+    def cell_name(self, cell: int | np.integer) -> str:
         return f"{self.variables[self.cells.variable[cell]]}[{self.cells.row[cell] + 1}]"

@@ -54,7 +54,7 @@ class _Search:
         return self.price * self.softness
 
     def _by_limit(self, values: Floats) -> Floats:
-        return np.bincount(self.limit, values, len(self.local.is_equality))
+        return np.bincount(self.limit, values, len(self.local.is_equality)).astype(float)
 
     def advance(self) -> bool:
         local, size, equal = self.local, self.size, self.equal[self.rows]

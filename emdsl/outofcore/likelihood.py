@@ -162,7 +162,7 @@ def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Tot
     chain, reader = Chain(Frame(skeleton, structure, scaling=scaling)), Reader(model, totals, structure, scaling)
     if chain.size > MOST_PARAMETERS:
         raise refusal(line, f"it has {chain.size:,} parameters, and the limit is {MOST_PARAMETERS:,}")
-    frame, points = chain.frame, []
+    frame, points = chain.frame, list[Point]()
     products, counts, observed, by_variable, log_weights = passes.sums("Starting", partial(_first_sums, reader))
     seen = observed + (by_variable / by_variable.sum(axis=1, keepdims=True)).sum(axis=0)
     if len(few := np.flatnonzero(seen[0] < frame.width - 1)):

@@ -26,7 +26,8 @@ Key = tuple[int, int, str]  # the line, the relation on it, and the group's name
 
 def refusal(line: int, cause: str) -> UsageError:
     return UsageError(
-        f"line {line}: this cannot be fitted piece by piece: {cause}. Without --scheduler the folder is read into memory"
+        f"line {line}: this cannot be fitted piece by piece: {cause}. "
+        "Without --scheduler the folder is read into memory"
     )
 
 
@@ -137,7 +138,7 @@ class Totals:
         if (miss > self.tolerance.sum() + 1e-12 * np.abs(self.target).sum()).any():
             lines = tuple(dict.fromkeys(key[0] for key in self.index))
             place = _place(list(self.index)[int(np.argmax(miss))])
-            message = f"{name}: the constraints conflict: {place}: the other totals differ from this one by {number(miss.max(), 6)}"
+            message = f"{name}: the constraints conflict: {place}: the other totals are {number(miss.max(), 6)} off"
             raise ConflictError(message, lines)
         keys, kept = list(self.index), equalities.independent
         return Totals({keys[at]: place for place, at in enumerate(kept)}, self.target[kept], self.tolerance[kept])

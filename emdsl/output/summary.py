@@ -51,18 +51,19 @@ def heading(result: Result) -> Section:
     elif any(part.regressions for part in result.parts) and np.isfinite(result.rss):
         facts.append(f"RSS {figure(result.rss)} on {result.df:,} df")
     lines = [", ".join(facts), *_diagnostics(result)]
-    title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')} of {result.source.table.source}"
-    return Section(title, note="\n".join(lines))
+    title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')}"
+    return Section(f"{title} of {result.source.table.source}", note="\n".join(lines))
 
 
 def _diagnostics(result: Result) -> Iterator[str]:
     if found := [part.diagnostics["bootstrap"] for part in result.parts if "bootstrap" in part.diagnostics]:
         replicates, failed = (sum(own[key] for own in found) for key in ("replicates", "failed"))
-        yield f"standard errors from {replicates:,} bootstrap replicates, of which {failed:,} failed; totals hold in each"
+        yield f"standard errors from {replicates:,} bootstrap replicates ({failed:,} failed), each meeting the totals"
     if found := [part.diagnostics["bayes"] for part in result.parts if "bayes" in part.diagnostics]:
         yield (
             f"standard errors from {min(own['draws'] for own in found):,} posterior draws; largest split R-hat "
-            f"{max(own['r_hat'] for own in found):.3f}, least effective sample size {min(own['ess'] for own in found):,.0f}"
+            f"{max(own['r_hat'] for own in found):.3f}, "
+            f"least effective sample size {min(own['ess'] for own in found):,.0f}"
         )
 
 

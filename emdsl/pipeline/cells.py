@@ -99,7 +99,7 @@ def undetermined_notices(cells: CellTable, variables: Sequence[str], total: int 
         return []
     names = listing((f"{variables[cells.variable[at]]}[{cells.row[at] + 1}]" for at in found), total or len(found))
     message = (
-        f"the data and constraints do not determine {count(total or len(found), 'cell')}: {names}. Other values fit equally "
-        "well, so these are arbitrary and have no standard error"
+        f"the data and constraints do not determine {count(total or len(found), 'cell')}: {names}. "
+        "Other values fit equally well, so these are arbitrary and have no standard error"
     )
     return [Notice("not_unique", message)]

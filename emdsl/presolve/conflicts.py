@@ -138,7 +138,8 @@ def _requirement(system: System, constraints: Constraints, row: int, data: Data)
         subject = f"the {'' if (weights == 1).all() else 'weighted '}sum of {count(len(cells), 'missing cell')}"
     else:
         parts = [
-            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else number(abs(weight), 6) + ' * '}{system.cell_name(cell)}"
+            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else number(abs(weight), 6) + ' * '}"
+            + system.cell_name(cell)
             for cell, weight in zip(cells, weights, strict=True)
         ]
         subject = " ".join(parts).removeprefix("+ ")
@@ -184,6 +185,6 @@ def _disagreeing_totals(constraints: Constraints) -> str | None:
         return None
     left = constraints.lower - constraints.function.constant
     return (
-        f"for the same {count(np.count_nonzero(cover), 'missing cell')}, line {pair[0]} leaves {number(left @ one)} "
+        f"for the same {count(int((cover != 0).sum()), 'missing cell')}, line {pair[0]} leaves {number(left @ one)} "
         f"and line {pair[1]} leaves {number(left @ other)}; `within` allows for totals that were rounded"
     )

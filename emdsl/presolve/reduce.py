@@ -111,9 +111,8 @@ class _Reduction:
         change = np.nan_to_num(np.abs(restricted.constant - function.constant), posinf=0.0)
         added = 1e-12 * (abs(function.linear) @ np.abs(values) + change)
         self.constraints = replace(self.constraints, function=restricted, tolerance=self.constraints.tolerance + added)
-        self.free, self.lower, self.upper, self.margin = (
-            a[keep] for a in (self.free, self.lower, self.upper, self.margin)
-        )
+        self.free, self.margin = self.free[keep], self.margin[keep]
+        self.lower, self.upper = self.lower[keep], self.upper[keep]
         return True
 
     def _propagate(self) -> bool:

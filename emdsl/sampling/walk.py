@@ -234,7 +234,7 @@ class _Lines:
         link, size = self.curved_link[batch.variables], len(low)
         working = to_working(link, here)
         log_slope = np.log(data_slope(link, working))
-        # A line with an end is searched whole. Otherwise the window is placed at random, which keeps the move reversible.
+        # A line with two ends is searched whole. On another, a window placed at random keeps the move reversible.
         left = -WIDEST_SLICE * width * generator.random(size)
         endless = np.isinf(high - low)
         low = np.where(endless, np.maximum(low, left), low)

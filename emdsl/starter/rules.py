@@ -41,7 +41,7 @@ def _stands_apart(values: Floats, code: float) -> bool:
 
 def _identities(numbers: Mapping[str, Floats]) -> list[str]:
     """Among all columns, then without those that miss the most, while that leaves more complete rows to judge by."""
-    names, found = sorted(numbers, key=lambda name: np.isnan(numbers[name]).sum()), {}
+    names, found = sorted(numbers, key=lambda name: np.isnan(numbers[name]).sum()), dict[str, None]()
     while len(names) > 1:
         found |= dict.fromkeys(_exact_fits({name: values for name, values in numbers.items() if name in names}))
         complete = ~np.any([np.isnan(numbers[name]) for name in names], axis=0)
@@ -60,7 +60,7 @@ def _sums_of_two(numbers: Mapping[str, Floats]) -> Iterator[str]:
             np.isclose((first[:, one] + first[:, other])[:, None], first, rtol=1e-9, atol=0)
             & (first[:, one] * first[:, other] != 0)[:, None]
         )
-        for total in np.flatnonzero(close.sum(axis=0) >= SPARE_ROWS):
+        for total in np.flatnonzero(close.sum(axis=0) >= SPARE_ROWS).tolist():
             if _holds(table[:, [one, other, total]], np.array([1.0, 1.0, -1.0])):
                 yield _spelled({names[one]: 1.0, names[other]: 1.0, names[total]: -1.0}, 0.0)
 

@@ -93,7 +93,8 @@ def test_direct_agrees_with_ipopt_on_larger_nonlinear_problems():
     normal = with_holes(correlated(400, 5, 0), 0.15, 0)
     table = two_way(30, 8, 0)
     table["jobs"] = table.jobs.mask(np.random.default_rng(0).random(len(table)) < 0.3)
-    totals = "var jobs, firms; factor area, sector; log(jobs) ~ log(firms) + area + sector; sum(jobs) = area_jobs by area; sum(jobs) = sector_jobs by sector"
+    totals = "var jobs, firms; factor area, sector; log(jobs) ~ log(firms) + area + sector"
+    totals += "; sum(jobs) = area_jobs by area; sum(jobs) = sector_jobs by sector"
     for text, frame in ((joint_model(normal, "ancova") + "; x0 >= -3", normal), (totals, table)):
         direct, ipopt = (fit(text, frame, backend=backend).cells[["value", "se"]] for backend in ("direct", "ipopt"))
         np.testing.assert_allclose(direct, ipopt, rtol=1e-6, atol=1e-6)

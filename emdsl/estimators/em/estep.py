@@ -47,7 +47,7 @@ def invert(blocks: Floats) -> tuple[Floats, Floats]:
     size, _, count = blocks.shape
     if size > 12 or (size > 2 and count < 8 * size):
         stack = blocks.transpose(2, 0, 1)
-        return np.linalg.inv(stack).transpose(1, 2, 0), np.linalg.slogdet(stack)[1]
+        return np.asarray(np.linalg.inv(stack), dtype=float).transpose(1, 2, 0), np.linalg.slogdet(stack)[1]
     pivots = np.empty((size, count))
     for at in range(size):  # Gauss-Jordan, which needs no pivoting here
         pivots[at] = blocks[at, at]
@@ -74,7 +74,7 @@ class Expectation:
         self._at_once = sums and known is None and counts is None
         results = frame.map(self._condition, frame.groups)
         self.pattern_covariances = [covariance for covariance, _, _ in results]
-        self._log_determinant = sum(determinant for _, determinant, _ in results)
+        self._log_determinant = float(sum(determinant for _, determinant, _ in results))
         self._group_sums = [group_sums for _, _, group_sums in results]
         if known is not None:
             totals = Factor((known.matrix @ self.free_covariance @ known.matrix.T).tocsr())
@@ -105,7 +105,7 @@ class Expectation:
 
     def _scatter(self, entries: Ints, values: Floats) -> Floats:
         width = self.frame.width
-        return np.bincount(entries.ravel(), values.ravel(), width * width).reshape(width, width)
+        return np.bincount(entries.ravel(), values.ravel(), width * width).reshape(width, width).astype(float)
 
     def meet_equalities(self, cells: Floats) -> Floats:
         if self.known is None:
@@ -163,8 +163,9 @@ class Expectation:
         frame = self.frame
         filled = frame.complete_products.copy()
         covariances = np.zeros(filled.shape)
-        for regime, rows in frame.complete if weights is not None else ():
-            filled[regime] = (frame.matrix[rows].T * weights[rows]) @ frame.matrix[rows]  # type: ignore[index]
+        if weights is not None:
+            for regime, span in frame.complete:
+                filled[regime] = (frame.matrix[span].T * weights[span]) @ frame.matrix[span]
         for position, group in enumerate(frame.groups):
             if weights is not None or (own := self._group_sums[position]) is None:
                 rows, each = frame.matrix[group.rows], 1.0 if weights is None else weights[group.rows]
@@ -178,10 +179,14 @@ class Expectation:
         """The sufficient statistics, and -2 log-likelihood up to a constant. Call it before the next E-step."""
         frame = self.frame
         filled, covariances = self.sums(self.counts)
-        counts = frame.row_counts if self.counts is None else np.bincount(frame.regime, self.counts, len(filled))
+        counts = (
+            frame.row_counts
+            if self.counts is None
+            else np.bincount(frame.regime, self.counts, len(filled)).astype(float)
+        )
         self.squares = float((filled * self.precisions).sum())
         deviance = self.chain.penalty(self.theta, counts) + self.squares + self._log_determinant
-        return Statistics(filled + covariances, counts), deviance  # type: ignore[arg-type]
+        return Statistics(filled + covariances, counts), deviance
 
     def noise(self, generator: np.random.Generator) -> Floats:
         """A draw of the cells about their means, before any equality."""

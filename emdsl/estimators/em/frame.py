@@ -19,7 +19,8 @@ from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, joined
 
 ROWS_IN_A_GROUP = 16_384
 LARGEST_MATRIX = 600_000_000
-Item, Answer = TypeVar("Item"), TypeVar("Answer")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ class Frame:
             self.regimes, regime = np.unique(masks.T, axis=0, return_inverse=True)
         self.modelled = np.zeros((len(self.regimes), self.k), dtype=bool)  # by regime and variable
         for position, block in enumerate(self.structure.blocks):
-            self.modelled[np.ix_(self.regimes[:, position], [self.index[p.label] for p in block.members])] = True
+            self.modelled[np.ix_(self.regimes[:, position], np.array([self.index[p.label] for p in block.members]))] = (
+                True
+            )
 
         self._holes = []
         count = np.zeros(height, dtype=np.int64)
@@ -90,7 +93,7 @@ class Frame:
             words[variable // 16, column.missing[own]] |= np.uint16(1 << variable % 16)
         kind = regime * (self.k + 1) + count
         order = np.lexsort((*words, kind.astype(np.min_scalar_type(kind.max()))))
-        self.order: Ints = order[self.regimes.any(axis=1)[regime[order]]]
+        self.order: Ints = order[(self.regimes.sum(axis=1) > 0)[regime[order]]]
         self._kind, self._words = kind[self.order], words[:, self.order]
         self.regime: Ints = regime[self.order]
 

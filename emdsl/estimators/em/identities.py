@@ -102,7 +102,7 @@ def try_pin(chain: Chain, index: int, support: Mask) -> Chain | None:
         if coefficients[chain.links[index].predictors < chain.frame.k].any()
         else len(rows)
     )
-    if max(distinct, len(rows) // 10) < max(rank, 1) + SPARE_ROWS or not _holds(chain, index, coefficients):
+    if max(distinct, len(rows) // 10) < max(int(rank), 1) + SPARE_ROWS or not _holds(chain, index, coefficients):
         return None
     return chain.pin(index, coefficients)
 

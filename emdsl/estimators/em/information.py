@@ -47,9 +47,9 @@ class RowPairs:
         self.rows = joined(rows, int)[self.order]
         sizes = np.bincount(key)
         ends = np.cumsum(sizes)
-        self.runs = [
-            (*np.unravel_index(key, (len(frame.regimes), k, k)), slice(first, min(first + ROWS_AT_ONCE, ends[key])))
-            for key in np.flatnonzero(sizes)
+        self.runs: list[tuple[int, int, int, slice]] = [
+            (key // k**2, key // k % k, key % k, slice(first, min(first + ROWS_AT_ONCE, ends[key])))
+            for key in np.flatnonzero(sizes).tolist()
             for first in range(ends[key] - sizes[key], ends[key], ROWS_AT_ONCE)
         ]
 

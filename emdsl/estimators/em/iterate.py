@@ -78,7 +78,7 @@ def _attempt(expect: Callable[[Floats], tuple[Statistics, float]], theta: Floats
 def ascend(
     chain: Chain, constraints: Constraints, theta: Floats, clock: Clock, counts: Floats | None = None
 ) -> Maximum:
-    known, last = Known.of(chain.frame, constraints), []
+    known, last = Known.of(chain.frame, constraints), list[Expectation]()
 
     def expect(at: Floats) -> tuple[Statistics, float]:
         last[:] = [Expectation(chain, at, known, counts)]
@@ -106,7 +106,7 @@ def first_statistics(frame: Frame) -> Statistics:
 def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
     """Where a residual variance collapses, pin the identity behind it; if there is none, add a light ridge prior."""
     chain, found = pin_evident(Chain(frame))
-    notices = []
+    notices: list[Notice] = []
     while True:
         constraints = with_identities(chain)
         try:

@@ -149,7 +149,7 @@ class Chain:
             square = products[np.ix_(widest, widest)]
             try:
                 triangle = np.linalg.cholesky(square)
-                regular = (np.diag(triangle) ** 2 > 1e-9 * np.diag(square)).all()
+                regular = bool((np.diag(triangle) ** 2 > 1e-9 * np.diag(square)).all())
             except np.linalg.LinAlgError:
                 regular = False
             inverse = np.linalg.inv(triangle).T if regular else square

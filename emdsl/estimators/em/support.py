@@ -37,7 +37,7 @@ def check_support(frame: Frame) -> None:
                 f"line {block.line}: there is no observed value of {_names(frame, own[seen == 0])}, so there is "
                 "nothing to estimate from"
             )
-        terms = [frame.index[name] for name in block.terms]
+        terms = np.array([frame.index[name] for name in block.terms], dtype=int)
         needed = len(own) + len(terms)
         if (seen < needed).any():
             covariates = frame.matrix[np.ix_(regimes[frame.regime], terms)]
@@ -45,7 +45,7 @@ def check_support(frame: Frame) -> None:
         if (seen < needed).any():
             raise EstimationError(
                 f"line {block.line}: too few observed values of {_names(frame, own[seen < needed])} (as few as "
-                f"{seen.min():g}) for {count(needed - 1, 'coefficient')} each. Model fewer columns together, or add rows"
+                f"{seen.min():g}) for {count(needed - 1, 'coefficient')} each. Model fewer columns together"
             )
         if not any(regimes[regime] for regime, _ in frame.complete):
             _check_pairs(frame, regimes, own[~in_equality[own]], block.line)
