@@ -13,6 +13,7 @@ from emdsl.compile.bind import bind
 from emdsl.compile.design import term_values
 from emdsl.errors import require
 from emdsl.ir.system import Equation, System
+from emdsl.notices import count
 from emdsl.numerics.arrays import Floats
 from emdsl.output import summary
 from emdsl.output.layout import Section, as_html
@@ -63,6 +64,7 @@ def render_report(result: Result) -> str:
         panels=panels,
         residuals=residuals,
         columns=len(incomplete),
+        cells_shown=MOST_ROWS if len(cells) > MOST_ROWS else None,
         patterns=_table(_patterns(result)),
         cells=_table(summary.cell_section(result, MOST_ROWS, flagged_first=True)),
         coefficients=_table(summary.coefficient_section(result, MOST_ROWS)),
@@ -84,7 +86,11 @@ def _patterns(result: Result) -> Section:
     order = np.argsort(-counts, kind="stable")
     rows = [[", ".join(np.array(names)[holes[first[at]]]) or "(nothing)", f"{counts[at]:,}"] for at in order[:6]]
     return Section(
-        "", ["missing together", "rows"], rows, "lr", f"and {len(order) - 6:,} rarer patterns" if len(order) > 6 else ""
+        "",
+        ["missing together", "rows"],
+        rows,
+        "lr",
+        f"and {count(len(order) - 6, 'rarer pattern')}" if len(order) > 6 else "",
     )
 
 
