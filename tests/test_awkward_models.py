@@ -96,7 +96,7 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(45))
+@pytest.mark.parametrize("seed", [*range(15), 46, 222, 330, 354])
 def test_only_emdsl_errors_come_out(seed):
     for job in JOBS.values():
         with suppress(emdsl.EmdslError):

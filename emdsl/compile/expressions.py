@@ -91,7 +91,7 @@ class Evaluator:
         assert slots.groups is not None
         total = self._aggregate(replace(node, function="sum"), slots).plus(hidden.times(-1))
         counts = np.bincount(slots.groups[whole._selected(node, slots.rows)], minlength=len(slots.first))
-        return replace(total.times(1 / counts), absent=counts == 0)
+        return replace(total.times(1 / np.maximum(counts, 1)), absent=counts == 0)
 
     def _binary(self, node: nodes.Binary, left: Values, right: Values) -> Values:
         if node.operator == "*":

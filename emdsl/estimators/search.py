@@ -61,6 +61,9 @@ class Search:
         except NoOptimum as error:
             if error.x is not None and (runaway := self._runaway(error.x, RUNAWAY / 5)):
                 raise EstimationError(runaway) from None
+            if self.problem.residuals.products and self.problem.size > self.problem.cell_count:
+                hint = "With missing predictors least squares may have no minimum; add the line `method em`"
+                raise NoOptimum(f"line {self.problem.nonlinearities[0].line}: {error}. {hint}") from None
             raise
         if runaway := self._runaway(best.x):
             raise EstimationError(runaway)

@@ -102,7 +102,8 @@ def summarise(
             free_se = np.sqrt(spread.free_variance * error_variance)[held]
         gap = working[held] - spread.free_centre[held]
         reach = _truncated_reach(np.abs(gap), free_se, np.broadcast_to(df, len(se))[held], level)
-        lower[held], upper[held] = working[held] - reach * (gap <= 0), working[held] + reach * (gap >= 0)
+        lower[held] = working[held] - np.where(gap <= 0, reach, 0.0)
+        upper[held] = working[held] + np.where(gap >= 0, reach, 0.0)
     return CellEstimates(
         value=spread.value,
         se=np.where(deduced, 0.0, se * data_slope(cells.link, working)),

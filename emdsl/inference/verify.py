@@ -77,11 +77,11 @@ def _excess(problem: Problem, x: Floats) -> float:
 def _checked(problem: Problem, solution: Solution, choice: Choice, clock: Clock) -> Optimum:
     who, x = f"the backend `{choice.name}`", solution.x
     said = f" ({solution.message})" if solution.message else ""
-    if solution.status == "infeasible":
+    if solution.status == "infeasible" and problem.constraints.size:
         raise NoFeasiblePoint(f"{who} found no values that meet the constraints{said}")
     if x is None or np.shape(x) != (problem.size,) or not np.isfinite(x).all():
         raise NoOptimum(f"{who} gave no estimate{said}")
-    if solution.status == "failed":
+    if solution.status in ("failed", "infeasible"):
         raise NoOptimum(f"{who} did not converge{said}", x)
     if _excess(problem, x) > 1e-5:
         raise NoFeasiblePoint(f"{who} returned a point that breaks the constraints{said}", x)
@@ -95,7 +95,7 @@ def _checked(problem: Problem, solution: Solution, choice: Choice, clock: Clock)
         or gain > 1e-3 * objective + 1e-7 * max(problem.residual_count, problem.size)
         or _excess(problem, polished.x) > 1e-8
     ):
-        raise NoOptimum(f"{who} did not converge: its point is not a minimum{said}", polished.x)
+        raise NoOptimum(f"{who} did not converge: its point is not a minimum", polished.x)
 
     assert polished.kkt is not None and polished.multipliers is not None
     x, kkt = polished.x, polished.kkt

@@ -141,8 +141,10 @@ def differenced(
 def decompose(observed: Floats, directions: Floats, aliased: Floats) -> Information:
     shares, vectors = np.linalg.eigh((observed + observed.T) / 2)
     informed, turned = shares > UNINFORMED, directions @ vectors
+    root = turned[:, informed] / np.sqrt(shares[informed])
     return Information(
-        root=turned[:, informed] / np.sqrt(shares[informed]),
+        # The symmetric root does not depend on the eigenvectors' signs, so a seed gives the same draws anywhere.
+        root=root @ vectors.T if informed.all() else root,
         open_directions=np.hstack([turned[:, ~informed], aliased * np.abs(directions).max(initial=0.0)]),
         way_up=turned[:, 0] if len(shares) and shares[0] < -100 * UNINFORMED else None,
         rate=float(1 - shares[informed].min(initial=1.0)),

@@ -65,7 +65,7 @@ class Chain:
         self.prior = np.zeros((frame.width, frame.width))
         if ridge:
             known = (frame.matrix[frame.observed(np.array([j])), j] for j in range(frame.k))
-            self.prior[range(frame.k), range(frame.k)] = [ridge * (np.var(v) if len(v) > 1 else 1.0) for v in known]
+            self.prior[range(frame.k), range(frame.k)] = [ridge * ((len(v) and np.var(v)) or 1.0) for v in known]
 
     def pin(self, index: int, coefficients: Floats) -> Chain:
         links, response = list(self.links), self.links[index].response
@@ -125,7 +125,7 @@ class Chain:
             projected = products[link.response, link.predictors] @ root
             own = products[link.response, link.response]
             residual = own - projected @ projected
-            if not residual > COLLAPSED * own:
+            if not residual > COLLAPSED * max(own, products[self.frame.k, self.frame.k]):
                 raise Collapse(index, root @ projected)
             variance = residual / count
             if generator is not None:
