@@ -55,7 +55,8 @@ def apply(
     result = assemble(
         source, solved, CellTable.joined([cell_table(own, saved.ranges) for own in solved]), settings, costs=False
     )
-    result.warnings[:0] = notices
+    # A few new rows need not hold every case that the model provides for.
+    result.warnings = [*notices, *(warning for warning in result.warnings if warning.code != "no_rows")]
     refuse_warnings(result.warnings, strict)
     return result
 

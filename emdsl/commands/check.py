@@ -32,8 +32,9 @@ def check(
     from emdsl.pipeline.run import reading_notices
 
     source = as_data(model, data, read)
+    plans = make_plans(source)
     warnings = reading_notices(source)
-    for plan in make_plans(source):
+    for plan in plans:
         warnings += plan.located(plan.notices)
         check_whole_numbers(plan)
         for part in plan.parts:

@@ -18,6 +18,7 @@ from emdsl.notices import Notice, count, listing
 from emdsl.output.layout import Printable, Section
 from emdsl.output.records import SCHEMA, group_text
 from emdsl.pipeline.plan import Plan, make_plans
+from emdsl.pipeline.run import reading_notices
 from emdsl.tables import ReadOptions
 
 MOST_PARTS = 6
@@ -97,7 +98,7 @@ def explain(
         ),
         constraints=constraints,
         parts=[_part(plan, part, backend) for plan in plans for part in plan.parts],
-        warnings=[notice for plan in plans for notice in plan.located(plan.notices)],
+        warnings=[*reading_notices(source), *(notice for plan in plans for notice in plan.located(plan.notices))],
     )
 
 

@@ -87,6 +87,7 @@ def _candidates(roles: Roles) -> Iterator[list[str]]:
 def _text(table: Table, roles: Roles, equations: list[str], rules: list[str]) -> str:
     lines = [f"# A starter model for {printable(table.source)}, which has {table.n_rows:,} rows."]
     holes = [f"#   {quote_name(name)}: {roles.holes(name):,} missing" for name in roles.incomplete]
+    lines += [f"# {printable(note)}" for note in table.notes]
     lines += [*holes[:30], "", _statement("var", list(roles.numbers))]
     lines += [_statement(word, names) for word, names in (("factor", roles.factors), ("label", roles.labels)) if names]
     if roles.missing_codes:

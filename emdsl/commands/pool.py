@@ -22,6 +22,7 @@ from emdsl.notices import Notice, count, listing
 from emdsl.numerics.arrays import Floats
 from emdsl.output.layout import Printable, Section, figure
 from emdsl.output.records import SCHEMA, finite
+from emdsl.pipeline.run import reading_notices
 from emdsl.settings import Settings
 from emdsl.syntax import Model, nodes, parse, quote_name
 from emdsl.tables import ReadOptions, Table, open_table
@@ -77,7 +78,8 @@ def pool(
     if table.resolve(".imp") is None:
         raise DataError(f"{table.source} has no column `.imp` that numbers the imputations; `emdsl draw` writes one")
     model = _model(formula, table, [factors] if isinstance(factors, str) else factors)
-    groups = [group for group in Data(model, table).split() if group.numbers(".imp")[0] != 0]
+    source = Data(model, table)
+    groups = [group for group in source.split() if group.numbers(".imp")[0] != 0]
     if len(groups) < 2:
         raise DataError(f"pooling needs at least 2 imputations, and {table.source} has {len(groups)}")
     fits = [_fit(group, settings) for group in groups]
@@ -89,7 +91,7 @@ def pool(
     estimates, errors = (np.array([getattr(fit.regressions[0], name) for fit in fits]) for name in ("estimate", "se"))
     if (df := min(fit.df for fit in fits)) <= 0:
         raise EstimationError(f"`{formula}` has {count(len(terms), 'coefficient')}, which leaves no degrees of freedom")
-    warnings = []
+    warnings = reading_notices(source)
     if (aliased := np.isnan(errors).any(axis=0)).any():
         estimates[:, aliased] = np.nan
         names = listing(f"`{term}`" for term, lost in zip(terms, aliased, strict=True) if lost)

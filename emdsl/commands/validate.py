@@ -22,7 +22,7 @@ from emdsl.output.layout import Printable, Section, figure
 from emdsl.output.records import SCHEMA, as_columns, finite
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.pipeline.plan import make_plans
-from emdsl.pipeline.run import run
+from emdsl.pipeline.run import reading_notices, run
 from emdsl.settings import Clock, Progress, Settings
 from emdsl.syntax import nodes
 from emdsl.tables import ReadOptions, Table, open_table
@@ -123,6 +123,7 @@ def validate(
         for name, own in outcomes.items()
         if (failures := [outcome for outcome in own if isinstance(outcome, EmdslError)])
     ]
+    warnings += dict.fromkeys(notice for own in contenders.values() for notice in reading_notices(own))
     records = [_record(name, own, masks, truth) for name, own in outcomes.items()]
     return Validation(hide, rounds, level, list(candidates), records, warnings, table)
 

@@ -109,7 +109,7 @@ def summarise(
         se=np.where(deduced, 0.0, se * data_slope(cells.link, working)),
         lower=np.where(deduced, spread.value, to_data(cells.link, lower)),
         upper=np.where(deduced, spread.value, to_data(cells.link, upper)),
-        at_bound=spread.at_bound,
+        at_bound=spread.at_bound | ((spread.variance == 0) & (spread.free_variance > 0)),
         deduced=deduced,
         undetermined=np.isnan(spread.variance),
     )

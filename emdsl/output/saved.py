@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import os
+import sys
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,9 +94,11 @@ def read_fit(fit: Mapping[str, Any] | str | os.PathLike[str]) -> SavedFit:
         raise DataError(f"{name} is not a saved fit; `emdsl solve --save FIT.json` writes one")
     if record.get("version") != VERSION:
         raise DataError(
-            f"{name} has format version {record.get('version')}, and this emdsl reads {VERSION}; upgrade emdsl"
+            f"{name} has format version {record.get('version')!r}, and this emdsl reads {VERSION}; upgrade emdsl"
         )
     try:
+        if record["method"] not in ("ancova", "em"):
+            raise ValueError(f"there is no method {record['method']!r}")
         return SavedFit(
             parse(record["model"], f"the model in {name}"),
             record["method"],
@@ -108,10 +112,10 @@ def read_fit(fit: Mapping[str, Any] | str | os.PathLike[str]) -> SavedFit:
 
 
 def _load(path: str) -> Any:
-    import sys
-
     try:
-        return json.loads(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+        record = json.loads(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+        # Names in models and tables have composed accents, so those here must too.
+        return json.loads(unicodedata.normalize("NFC", json.dumps(record, ensure_ascii=False)))
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, RecursionError) as error:

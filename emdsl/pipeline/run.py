@@ -8,6 +8,7 @@ from functools import partial
 
 from emdsl.backend import load_backend
 from emdsl.compile.data import Data
+from emdsl.compile.spelling import similar_levels, unmatched_texts
 from emdsl.inference.estimates import PartFit
 from emdsl.notices import Notice
 from emdsl.output.result import Part, Result
@@ -34,7 +35,7 @@ def conclude(plan: Plan, fits: Sequence[PartFit], settings: Settings) -> Solved:
 
 
 def reading_notices(data: Data) -> list[Notice]:
-    return [Notice("file", note) for note in data.table.notes]
+    return [*(Notice("file", note) for note in data.table.notes), *similar_levels(data), *unmatched_texts(data)]
 
 
 def assemble(data: Data, solved: Sequence[Solved], cells: CellTable, settings: Settings, costs: bool = True) -> Result:

@@ -213,3 +213,24 @@ def test_a_cost_is_the_rise_in_the_sum_of_squares():
     assert result.constraints.active.tolist() == [True, True, False]
     assert result.constraints.cost.tolist() == pytest.approx([result.rss - rss for rss in without], abs=1e-8)
     assert fit("; ".join([model, *lines]), frame, costs=False).constraints.cost.isna().tolist() == [True, True, False]
+
+
+def test_a_cell_that_another_cells_bound_holds_still_is_flagged():
+    result = fit("var y; y ~ 1; sum(missing y) = 10; y[4] >= 8", {"y": [1, 5, 9, nan, nan]})
+    assert result.cells[["value", "se", "flags"]].to_numpy().tolist() == [
+        [8, 0, "at_bound"],
+        [pytest.approx(2), 0, "at_bound"],
+    ]
+    assert result.cells.lower[1] < result.cells.upper[1] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("other", ["Côte d’Azur", "côte d'azur", "Côte  d'Azur"])
+def test_levels_that_differ_only_in_spelling_are_a_warning(other):
+    result = fit("var y; factor g; y ~ g", {"g": ["Côte d'Azur"] * 3 + [other] * 2, "y": [1, 2, nan, 3, 4]})
+    assert other in message(result, "similar_levels")
+
+
+@pytest.mark.parametrize("line", ['y >= 0 where g in ("north", "suoth")', 'sum(y where g != "suoth") <= 99'])
+def test_a_text_that_its_column_never_holds_is_a_warning(line):
+    result = fit(f"var y; y ~ 1; {line}", {"g": ["north", "south"] * 2, "y": [1, 2, nan, nan]})
+    assert message(result, "no_rows").startswith('line 3: `g` is never "suoth"; did you mean south')

@@ -1,0 +1,51 @@
+"""Warnings for texts that were probably meant to be the same: they would change the result with no error."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from emdsl.compile.data import Data
+from emdsl.compile.names import sides
+from emdsl.notices import Notice
+from emdsl.syntax import nodes, suggest, walk
+
+_PLAIN = str.maketrans("‘’ʼ“”‐‑–—−", "'''\"\"-----")
+
+
+def similar_levels(data: Data) -> Iterator[Notice]:
+    model = data.model
+    grouped = [*model.factors, *model.split_by, *(name for constraint in model.constraints for name in constraint.by)]
+    for name in dict.fromkeys(own.name for own in grouped):
+        seen: dict[str, str] = {}
+        for level in data.categories(name)[1]:
+            plain = re.sub(r"\s+", " ", unicodedata.normalize("NFKC", level).translate(_PLAIN).casefold())
+            if (other := seen.setdefault(plain, level)) != level:
+                yield Notice(
+                    "similar_levels", f'`{name}` has both "{other}" and "{level}", which count as different levels'
+                )
+                break
+
+
+def unmatched_texts(data: Data) -> Iterator[Notice]:
+    """Texts in `where` that their column never holds."""
+    model = data.model
+    roots = [own.where for own in (*model.equations, *model.constraints)]
+    for root in filter(None, [*roots, *(side for constraint in model.constraints for side in sides(constraint))]):
+        for node in walk(root):
+            if isinstance(node, nodes.Compare) and node.operator in ("==", "!="):
+                yield from _unmatched(data, node.left, [node.right])
+                yield from _unmatched(data, node.right, [node.left])
+            elif isinstance(node, nodes.InSet):
+                yield from _unmatched(data, node.operand, list(node.options))
+
+
+def _unmatched(data: Data, column: object, options: list[nodes.Expr | nodes.Text]) -> Iterator[Notice]:
+    for option in options:
+        if not isinstance(column, nodes.Name) or not isinstance(option, nodes.Text):
+            continue
+        text, levels = option.value.strip(), data.categories(column.name)[1]
+        if text and text not in levels:
+            message, hint = f'line {option.span.line}: `{column.name}` is never "{text}"', suggest(text, levels[:1000])
+            yield Notice("no_rows", f"{message}; {hint}" if hint else message)
