@@ -127,7 +127,7 @@ def explain(
     assignments: o.Set = None,
     read: Any = None,
 ) -> None:
-    """Show the compiled problem, its class, and the backend with the reason for it."""
+    """Show the compiled problem, its backend, and why."""
     present(
         emdsl.explain(model, data, method=method, backend=backend, params=o.params(assignments), read=read), as_json
     )
@@ -154,7 +154,7 @@ def examples(
     to: Annotated[str | None, Option(metavar="DIR", help="Copy the models and their data here.")] = None,
     force: Annotated[bool, Option("--force", help="Overwrite files that differ.")] = False,
 ) -> None:
-    """List the shipped models, show one, or copy them out with their data."""
+    """List, show or copy out the shipped models and their data."""
     import shlex
 
     from emdsl.output.layout import Section, as_text
@@ -187,7 +187,7 @@ def validate(
     time_limit: o.TimeLimit = None,
     read: Any = None,
 ) -> None:
-    """Hide known cells, impute them, and score each model beside plain baselines."""
+    """Hide known cells, and score how each model imputes them."""
     if len(files) < 2:
         raise UsageError("give one or more models and then the data: emdsl validate MODEL... DATA")
     with progress_bar() as progress:
@@ -265,7 +265,7 @@ def pool(
     level: o.Level = 0.95,
     read: Any = None,
 ) -> None:
-    """Fit a regression to each imputation and combine them by Rubin's rules."""
+    """Combine a regression over imputations by Rubin's rules."""
     present(emdsl.pool(draws, formula, factors=factor or (), level=level, read=read), as_json)
 
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import sys
-import time
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import contextmanager
 
 from emdsl.notices import Notice
 from emdsl.settings import Progress
@@ -47,17 +46,15 @@ def progress_bar() -> Iterator[Progress | None]:
     if not sys.stderr.isatty():
         yield None
         return
-    started, state = time.monotonic(), dict[str, Any]()
-    with ExitStack() as stack:
+    from rich import console, progress
 
-        def advance(label: str, done: int, total: int) -> None:
-            if not state:
-                if time.monotonic() - started < QUIET_SECONDS:
-                    return
-                from rich import console, progress
-
-                bar = progress.Progress(console=console.Console(stderr=True), transient=True)
-                state.update(bar=stack.enter_context(bar), task=bar.add_task(label))
-            state["bar"].update(state["task"], description=label, completed=done, total=total)
-
-        yield advance
+    bar = progress.Progress(console=console.Console(stderr=True), transient=True, redirect_stdout=False)
+    task, timer = bar.add_task("Fitting", total=None), threading.Timer(QUIET_SECONDS, bar.start)
+    timer.start()
+    try:
+        yield lambda label, done, total: bar.update(task, description=label, completed=done, total=total)
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()

@@ -14,9 +14,10 @@ from emdsl.compile.names import sides, spans_rows
 from emdsl.errors import DataError, UsageError
 from emdsl.estimators.given import fit_given
 from emdsl.notices import Notice, listing
+from emdsl.output.cells import CellTable
 from emdsl.output.result import Result
 from emdsl.output.saved import SavedFit, fit_record, read_fit
-from emdsl.pipeline.cells import CellTable, cell_table
+from emdsl.pipeline.cells import cell_table
 from emdsl.pipeline.fitting import each_part
 from emdsl.pipeline.plan import make_plan
 from emdsl.pipeline.run import assemble, conclude

@@ -31,9 +31,10 @@ def similar_levels(data: Data) -> Iterator[Notice]:
 def unmatched_texts(data: Data) -> Iterator[Notice]:
     """Texts in `where` that their column never holds."""
     model = data.model
-    roots = [own.where for own in (*model.equations, *model.constraints)]
-    for root in filter(None, [*roots, *(side for constraint in model.constraints for side in sides(constraint))]):
-        for node in walk(root):
+    roots: list[nodes.Expr | nodes.Condition | None] = [own.where for own in model.equations]
+    roots += [part for own in model.constraints for part in (own.where, *sides(own))]
+    for root in roots:
+        for node in walk(root) if root is not None else ():
             if isinstance(node, nodes.Compare) and node.operator in ("==", "!="):
                 yield from _unmatched(data, node.left, [node.right])
                 yield from _unmatched(data, node.right, [node.left])

@@ -24,12 +24,12 @@ from emdsl.estimators.em.structure import Block, Structure, is_single_regression
 from emdsl.estimators.search import Search
 from emdsl.inference.estimates import CellEstimates, PartFit
 from emdsl.inference.hessian import cell_spread, summarise
+from emdsl.inference.parameters import SavedEquation
 from emdsl.ir.problem import Folded
 from emdsl.ir.system import Equation, System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, joined
 from emdsl.numerics.kkt import Local
-from emdsl.output.saved import SavedEquation
 from emdsl.settings import Settings
 
 

@@ -27,9 +27,10 @@ from emdsl.outofcore.pieces import Passes, Piece, find_pieces
 from emdsl.outofcore.regression import Regressions, fit_regressions
 from emdsl.outofcore.survey import add_surveys, bound, survey_piece
 from emdsl.outofcore.totals import Totals, refusal, total_sides
+from emdsl.output.cells import CellTable
 from emdsl.output.records import cell_columns
 from emdsl.output.result import Result
-from emdsl.pipeline.cells import CellTable, flagged, undetermined_notices
+from emdsl.pipeline.cells import flagged, undetermined_notices
 from emdsl.settings import Settings
 from emdsl.syntax import Model, nodes
 from emdsl.tables import open_table, render_table, table_from_columns, write_files

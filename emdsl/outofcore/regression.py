@@ -20,6 +20,7 @@ from emdsl.errors import EstimationError
 from emdsl.estimators.ancova import MOST_COEFFICIENTS_WITH_COVARIANCE, covariance_root
 from emdsl.inference.estimates import CellEstimates, Likelihood, Regression
 from emdsl.inference.hessian import Spread, summarise
+from emdsl.inference.parameters import equation_record
 from emdsl.ir.system import Equation, System
 from emdsl.ir.transforms import to_data
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, gram, joined, row_sums, scaled
@@ -28,7 +29,6 @@ from emdsl.outofcore.pieces import Passes, Piece
 from emdsl.outofcore.survey import Survey, bound
 from emdsl.outofcore.totals import Totals, refusal
 from emdsl.output.result import Part
-from emdsl.output.saved import equation_record
 from emdsl.syntax import Model
 
 REASON = "the table is fitted piece by piece, from sums"

@@ -15,7 +15,7 @@ from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.outofcore.pieces import Piece
 from emdsl.outofcore.totals import Tally, add_tallies, shares, tally
-from emdsl.pipeline.cells import observed_range
+from emdsl.output.cells import observed_range
 from emdsl.syntax import Model
 from emdsl.tables import Table, open_table
 

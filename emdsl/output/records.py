@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emdsl.pipeline.cells import FLAGS, CellTable, flag_names
+from emdsl.output.cells import FLAGS, CellTable, flag_names
 
 if TYPE_CHECKING:
     from emdsl.compile.data import Data

@@ -12,7 +12,7 @@ from emdsl.errors import UsageError
 from emdsl.inference.estimates import Likelihood, PartFit, Regression
 from emdsl.notices import Notice
 from emdsl.output import records
-from emdsl.pipeline.cells import CellTable, observed_range
+from emdsl.output.cells import CellTable, observed_range
 from emdsl.settings import Settings
 from emdsl.syntax import Model
 

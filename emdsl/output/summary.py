@@ -9,8 +9,8 @@ import numpy as np
 
 from emdsl.notices import count
 from emdsl.output import records
+from emdsl.output.cells import FLAGS, flag_names
 from emdsl.output.layout import Section, as_html, as_text, figure
-from emdsl.pipeline.cells import FLAGS, flag_names
 
 if TYPE_CHECKING:
     from emdsl.output.result import Result

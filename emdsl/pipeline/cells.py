@@ -1,62 +1,17 @@
-"""The imputed cells of all parts and groups as one table, with their flags and the warnings that those raise."""
+"""Merge the parts' estimates into one table of cells, with their flags and the warning that those raise."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING
+from dataclasses import fields, replace
 
 import numpy as np
 
 from emdsl.inference.estimates import CellEstimates
 from emdsl.ir.system import HELPER, System
 from emdsl.notices import Notice, count, listing
-from emdsl.numerics.arrays import Floats, Ints, Mask
-
-if TYPE_CHECKING:
-    from emdsl.pipeline.costs import Solved
-
-FLAGS = ("at_bound", "deduced", "undetermined", "extrapolated")
-
-
-@dataclass(frozen=True)
-class CellTable:
-    """Sorted by variable, then row. Bit i of `flags` is FLAGS[i]."""
-
-    variable: Ints
-    row: Ints
-    value: Floats
-    se: Floats
-    lower: Floats
-    upper: Floats
-    flags: Ints
-
-    def __len__(self) -> int:
-        return len(self.row)
-
-    def has(self, flag: str) -> Mask:
-        return self.flags & (1 << FLAGS.index(flag)) > 0
-
-    def take(self, index: Ints | Mask) -> CellTable:
-        return CellTable(*(getattr(self, field.name)[index] for field in fields(self)))
-
-    def by_column(self, variables: Sequence[str]) -> dict[str, tuple[Ints, Floats]]:
-        ends = np.searchsorted(self.variable, np.arange(len(variables) + 1))
-        return {
-            name: (self.row[start:stop], self.value[start:stop])
-            for name, start, stop in zip(variables, ends, ends[1:], strict=False)
-        }
-
-    @staticmethod
-    def joined(tables: Sequence[CellTable]) -> CellTable:
-        if len(tables) == 1:
-            return tables[0]
-        whole = CellTable(*(np.concatenate([getattr(t, field.name) for t in tables]) for field in fields(CellTable)))
-        return whole.take(np.lexsort((whole.row, whole.variable)))
-
-
-def flag_names(bits: int) -> list[str]:
-    return [name for position, name in enumerate(FLAGS) if bits >> position & 1]
+from emdsl.output.cells import CellTable, observed_range
+from emdsl.pipeline.costs import Solved
 
 
 def cell_table(solved: Solved, ranges: dict[str, tuple[float, float]] | None = None) -> CellTable:
@@ -86,11 +41,6 @@ def flagged(system: System, found: CellEstimates, ranges: dict[str, tuple[float,
     flags = sum(mark.astype(np.uint8) << position for position, mark in enumerate(marks))
     table = CellTable(cells.variable, cells.row, found.value, found.se, found.lower, found.upper, np.asarray(flags))
     return table.take(cells.variable != HELPER) if HELPER in cells.variable[-1:] else table
-
-
-def observed_range(values: Floats) -> tuple[float, float]:
-    """NaN where nothing is observed."""
-    return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
 
 
 def undetermined_notices(cells: CellTable, variables: Sequence[str], total: int | None = None) -> list[Notice]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,9 @@ from emdsl.compile.data import Data
 from emdsl.compile.spelling import similar_levels, unmatched_texts
 from emdsl.inference.estimates import PartFit
 from emdsl.notices import Notice
+from emdsl.output.cells import CellTable
 from emdsl.output.result import Part, Result
-from emdsl.pipeline.cells import CellTable, cell_table, undetermined_notices
+from emdsl.pipeline.cells import cell_table, undetermined_notices
 from emdsl.pipeline.costs import Solved, constraint_records
 from emdsl.pipeline.finishing import finish
 from emdsl.pipeline.fitting import each_part, fit_part
@@ -51,12 +53,17 @@ def assemble(data: Data, solved: Sequence[Solved], cells: CellTable, settings: S
         warnings=list(dict.fromkeys(warnings)),
         source=data,
         cell_table=cells,
-        describe_constraints=partial(_constraints, solved, replace(settings, progress=None) if costs else None),
+        describe_constraints=partial(
+            _constraints,
+            solved,
+            replace(settings, progress=None) if costs else None,
+            time.time() - settings.clock.started,
+        ),
     )
 
 
-def _constraints(solved: Sequence[Solved], settings: Settings | None, costs: bool) -> list[dict]:
+def _constraints(solved: Sequence[Solved], settings: Settings | None, spent: float, costs: bool) -> list[dict]:
     if settings is None or not costs:
         return constraint_records(solved, None)
-    # The costs may be asked for long after the fit, so they get a time limit of their own.
-    return constraint_records(solved, replace(settings, clock=Clock(settings.clock.limit)))
+    # The costs may be asked for long after the fit, so the clock goes on from where it stood.
+    return constraint_records(solved, replace(settings, clock=Clock(settings.clock.limit, time.time() - spent)))
