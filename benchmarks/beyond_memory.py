@@ -42,7 +42,7 @@ def one_model(name: str, data: Path, output: Path, cluster: LocalCluster) -> lis
 
     def kill_one(label: str, done: int, total: int) -> None:
         steps.append(label)
-        if len(steps) == 2 * total + total // 2:  # halfway through the second pass
+        if len(steps) == 2 * total + total // 2:  # halfway through the third pass, which every fit makes
             os.kill(victim, 9)
 
     started = time.perf_counter()

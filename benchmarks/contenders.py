@@ -91,7 +91,7 @@ def measure(job: str, frame: pd.DataFrame, warm_up: pd.DataFrame) -> Measure:
         return Measure(*pickle.loads(path.read_bytes()))
 
 
-def measure_r(package: str, call: str, filled: str, frame: pd.DataFrame) -> Measure:
+def measure_r(package: str, call: str, filled: str, frame: pd.DataFrame, repeats: int) -> Measure:
     """`call` fits the data frame `x`; `filled` is the list of completed tables, from `fit`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table"
@@ -99,7 +99,7 @@ def measure_r(package: str, call: str, filled: str, frame: pd.DataFrame) -> Meas
         code = (
             f"suppressMessages(library({package})); set.seed(1); "
             f"x <- as.data.frame(matrix(readBin(given[1], 'double', {frame.size}), {len(frame)})); x[is.na(x)] <- NA; "
-            f"seconds <- system.time(fit <- {call})[['elapsed']]; "
+            f"seconds <- median(replicate({repeats}, system.time(fit <<- {call})[['elapsed']])); "
             "cat(seconds, grep('VmHWM', readLines('/proc/self/status'), value = TRUE)); "
             f"writeBin(unlist(lapply({filled}, function(own) as.matrix(own)[is.na(x)]), use.names = FALSE), given[1])"
         )
@@ -129,7 +129,7 @@ def _run(job: str, path: Path) -> None:
         return found
 
     cells, peak = timed(), _megabytes("VmHWM")
-    while len(times) < 9 and sum(times) < SECONDS_OF_REPEATS:
+    while len(times) < 3 or (len(times) < 15 and sum(times) < SECONDS_OF_REPEATS):
         timed()
     path.write_bytes(pickle.dumps((float(np.median(times)), peak, peak - before, cells)))
 

@@ -65,7 +65,7 @@ def likelihood() -> None:
     )
     if has_r("Amelia"):
         peers["Amelia (one draw)"] = (
-            measure_r("Amelia", "amelia(x, m = 1, boot.type = 'none', p2s = 0)", "fit$imputations", case[0]),
+            measure_r("Amelia", "amelia(x, m = 1, boot.type = 'none', p2s = 0)", "fit$imputations", case[0], 5),
             10,
         )
     compare("`em`, 100,000 × 20", case, ours, peers)
@@ -77,7 +77,9 @@ def drawing() -> None:
     case, peers = normal(10_000, 20, 0.1), {}
     if has_r("mice"):
         peers["mice"] = (
-            measure_r("mice", "mice(x, m = 20, method = 'norm', printFlag = FALSE)", "complete(fit, 'all')", case[0]),
+            measure_r(
+                "mice", "mice(x, m = 20, method = 'norm', printFlag = FALSE)", "complete(fit, 'all')", case[0], 1
+            ),
             20.0,
         )
     compare("20 draws, 10,000 × 20", case, measure("draws", case[0], normal(500, 20, 0.1)[0]), peers)

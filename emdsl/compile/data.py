@@ -62,10 +62,7 @@ class Data:
         faults = []
         for name in self.variables:
             try:
-                # A column of a row-major array is copied: it is read many times, and strides are slow.
-                self._numbers[name] = np.ascontiguousarray(
-                    self.table.numeric(name, self.model.missing_codes, hidden.get(name))
-                )
+                self._numbers[name] = self.table.numeric(name, self.model.missing_codes, hidden.get(name))
             except DataError as error:
                 faults.append(str(error))
         if faults:

@@ -40,14 +40,15 @@ def offsets(equation: Equation) -> list[int]:
 def moments(values: Floats, label: str, centred: bool = True) -> tuple[float, float]:
     """The mean (or 0) and the root mean square about it, ignoring NaN. A constant column has spread 0."""
     with np.errstate(all="ignore"):
-        if np.isnan(values.sum()):
+        if np.isnan(total := values.sum()):
             values = values[~np.isnan(values)]
+            total = values.sum()
         if not len(values):
             return 0.0, 0.0
-        mean = float(values.mean()) if centred else 0.0
-        deviations = values - mean
-        spread = float(np.sqrt(deviations @ deviations / len(values)))
-    if not spread < LARGEST or not abs(mean) < LARGEST or (spread < 1 / LARGEST and deviations.any()):
+        mean = float(total / len(values)) if centred else 0.0
+        runs = (values[first : first + 65_536] - mean for first in range(0, len(values), 65_536))  # each fits the cache
+        spread = float(np.sqrt(sum(run @ run for run in runs) / len(values)))
+    if not spread < LARGEST or not abs(mean) < LARGEST or (spread < 1 / LARGEST and (values != mean).any()):
         raise DataError(f"`{label}` holds values too large or too small to square; change its units")
     return (mean, spread) if spread > 4e-15 * abs(mean) else (float(values[0]), 0.0)
 

@@ -104,11 +104,14 @@ def summarise(
         reach = _truncated_reach(np.abs(gap), free_se, np.broadcast_to(df, len(se))[held], level)
         lower[held] = working[held] - np.where(gap <= 0, reach, 0.0)
         upper[held] = working[held] + np.where(gap >= 0, reach, 0.0)
+    if cells.link.any():
+        se, lower, upper = se * data_slope(cells.link, working), to_data(cells.link, lower), to_data(cells.link, upper)
+    se[deduced], lower[deduced], upper[deduced] = 0.0, spread.value[deduced], spread.value[deduced]
     return CellEstimates(
         value=spread.value,
-        se=np.where(deduced, 0.0, se * data_slope(cells.link, working)),
-        lower=np.where(deduced, spread.value, to_data(cells.link, lower)),
-        upper=np.where(deduced, spread.value, to_data(cells.link, upper)),
+        se=se,
+        lower=lower,
+        upper=upper,
         at_bound=spread.at_bound | ((spread.variance == 0) & (spread.free_variance > 0)),
         deduced=deduced,
         undetermined=np.isnan(spread.variance),

@@ -72,6 +72,8 @@ def _by_link(links: Ints, values: Floats, choose: Callable[[Function], Callable[
 
 def to_working(links: Ints, values: Floats) -> Floats:
     """From the data's scale to each cell's link scale. Values past a domain's end go to that end."""
+    if not links.any():
+        return values.astype(float)
     return _by_link(links, values, lambda link: lambda x: link.value(np.clip(x, *link.domain)))
 
 

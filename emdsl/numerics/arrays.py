@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -47,9 +49,11 @@ def scaled(matrix: Sparse, rows: Floats | None = None, columns: Floats | None = 
     """diag(rows) @ matrix @ diag(columns)."""
     data = matrix.data
     if rows is not None:
-        data = data * np.repeat(rows, np.diff(matrix.indptr))
+        factors = np.repeat(rows.astype(float, copy=False), np.diff(matrix.indptr))
+        data = np.multiply(data, factors, out=factors)
     if columns is not None:
-        data = data * columns[matrix.indices]
+        factors = columns[matrix.indices].astype(float, copy=False)
+        data = np.multiply(data, factors, out=factors)
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
@@ -96,18 +100,48 @@ def diagonal_blocks(matrix: Sparse, labels: Ints) -> Iterator[tuple[Ints, Floats
         yield nodes.reshape(-1, size), blocks.reshape(-1, size, size)
 
 
+def from_dense(block: Floats) -> Sparse:
+    """With every entry stored, which needs no search for zeros."""
+    rows, columns = block.shape
+    kind = np.int32 if block.size < 2**31 else np.int64
+    layout = np.tile(np.arange(columns, dtype=kind), rows), np.arange(rows + 1, dtype=kind) * columns
+    return sparse.csr_array((block.ravel(), *layout), shape=block.shape)
+
+
+def two_by_two(first: Sparse, right: Sparse, below: Sparse, last: Sparse) -> Sparse:
+    """[[first, right], [below, last]]. It copies a large block once, where scipy's block_array does so three times."""
+    split, size = first.shape[0], first.shape[0] + last.shape[0]
+
+    def placed(block: Sparse, row: int, column: int) -> Sparse:
+        starts = np.pad(block.indptr, (row, size - row - block.shape[0]), mode="edge")
+        return sparse.csr_array(
+            (block.data, block.indices + column if column else block.indices, starts), shape=(size, size)
+        )
+
+    blocks = placed(first, 0, 0), placed(right, 0, split), placed(below, split, 0), placed(last, split, split)
+    return reduce(operator.add, sorted(blocks, key=lambda block: block.nnz))
+
+
 def gram(matrix: Sparse, weights: Floats | None = None) -> Sparse:
     """matrix' diag(weights) matrix. Columns that are mostly full go through BLAS."""
     rows, columns = matrix.shape
-    weighted = matrix if weights is None else scaled(matrix, rows=weights)
-    full = np.bincount(matrix.indices, minlength=columns) > 0.2 * rows
-    if rows < 500 or full.sum() < 4:
-        return (matrix.T @ weighted).tocsr()
-    dense = matrix[:, np.flatnonzero(full)].toarray()
-    heavy = dense if weights is None else dense * weights[:, None]
-    thin = matrix[:, np.flatnonzero(~full)]
-    cross = sparse.csr_array(thin.T @ heavy)
-    corner = (thin.T @ (thin if weights is None else scaled(thin, rows=weights))).tocsr()
-    whole = sparse.block_array([[sparse.csr_array(dense.T @ heavy), cross.T.tocsr()], [cross, corner]], format="csr")
-    order = np.argsort(np.concatenate([np.flatnonzero(full), np.flatnonzero(~full)]))
-    return whole[order][:, order]
+    is_full = np.bincount(matrix.indices, minlength=columns) > 0.2 * rows
+    if rows < 500 or is_full.sum() < 4:
+        return (matrix.T @ (matrix if weights is None else scaled(matrix, rows=weights))).tocsr()
+    full, others = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    # The other columns are sent to one spare column, which saves a sparse copy of the full ones.
+    place = np.where(is_full, np.cumsum(is_full) - 1, len(full)).astype(matrix.indices.dtype)
+    dense = sparse.csr_array((matrix.data, place[matrix.indices], matrix.indptr), shape=(rows, len(full) + 1)).toarray()
+    thin = matrix[:, others]
+    heavy = thin if weights is None else scaled(thin, rows=weights)
+    block = from_dense((dense.T @ (dense if weights is None else dense * weights[:, None]))[:-1, :-1])
+    cross, corner = (heavy.T @ dense)[:, :-1], (thin.T @ heavy).tocsr()
+    if 2 * np.count_nonzero(cross) > cross.size:
+        across, down = from_dense(cross.T), from_dense(cross)
+    else:
+        across, down = sparse.csr_array(cross.T), sparse.csr_array(cross)
+    if full[0] >= len(others):
+        return two_by_two(corner, down, across, block)
+    whole = two_by_two(block, across, down, corner)
+    order = np.argsort(np.append(full, others))
+    return whole if full[-1] < len(full) else whole[order][:, order]

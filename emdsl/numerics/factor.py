@@ -193,9 +193,14 @@ def _block_eigen(matrix: Sparse) -> tuple[Floats, Sparse]:
 
 def _eliminate(matrix: Sparse, interior: Mask) -> tuple[_Level, Sparse]:
     inner, outer = np.flatnonzero(interior), np.flatnonzero(~interior)
-    top = matrix[inner]
+    if interior[: len(inner)].all():  # the usual case, in which the rows need no copy
+        end = matrix.indptr[len(inner)]
+        top = sparse.csr_array((len(inner), matrix.shape[1]))
+        top.data, top.indices, top.indptr = matrix.data[:end], matrix.indices[:end], matrix.indptr[: len(inner) + 1]
+    else:
+        top = matrix[inner]
     values, vectors = _block_eigen(top[:, inner])
-    coupling = vectors.T.tocsr() @ top[:, outer]
+    coupling = top[:, outer] if vectors.nnz == len(inner) else vectors.T.tocsr() @ top[:, outer]
     regular = np.abs(values) > NULL_EIGENVALUE
     pivots, waiting = np.flatnonzero(regular), np.flatnonzero(~regular)
     waiting = waiting[_spanning_rows(coupling[waiting])]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.ir.problem import Problem
-from emdsl.numerics.arrays import Floats, Ints, Sparse, gram, reciprocal, row_sums, scaled
+from emdsl.numerics.arrays import Floats, Ints, Sparse, gram, reciprocal, row_sums, scaled, two_by_two
 from emdsl.numerics.factor import Factor
 
 
@@ -88,7 +88,7 @@ class Kkt:
         if len(self.rows):
             lengths = np.sqrt(row_sums(normals, scaled(normals, columns=scale).data ** 2))
             corner = sparse.csr_array((len(self.rows),) * 2)
-            matrix = sparse.block_array([[matrix, normals.T.tocsr()], [normals, corner]], format="csr")
+            matrix = two_by_two(matrix, normals.T.tocsr(), normals, corner)
             scale = np.append(scale, reciprocal(lengths))
         return Factor(matrix, scale, leading=int(np.searchsorted(self.free, local.problem.cell_count)))
 

@@ -25,7 +25,7 @@ from emdsl.estimators.em.information import (
     differenced,
     louis,
 )
-from emdsl.estimators.em.iterate import NotConverged, climb, first_statistics
+from emdsl.estimators.em.iterate import NotConverged, climb, complete_statistics, first_parameters, first_statistics
 from emdsl.estimators.em.model import Chain, Collapse, Statistics
 from emdsl.estimators.em.structure import Structure, read_structure
 from emdsl.estimators.em.support import link_degrees, observations
@@ -93,7 +93,7 @@ def _first_sums(reader: Reader, piece: Piece) -> tuple[Any, ...]:
     weights = np.ones(len(frame.order)) if frame.root_weights is None else frame.root_weights
     log_weights = frame.k * np.log(weights).sum() - np.log(weights[frame.cell_row]).sum()
     by_variable = (matrix != 0).astype(float) @ np.eye(frame.k)[frame.cell_variable]
-    return statistics.products, statistics.counts, observed, by_variable, log_weights
+    return statistics, complete_statistics(frame), observed, by_variable, log_weights
 
 
 def _total_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
@@ -104,8 +104,7 @@ def _total_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
 
 
 def _statistics(point: Point, piece: Piece) -> tuple[Any, ...]:
-    statistics, deviance = point.expect(piece)[1].summarise()
-    return statistics.products, statistics.counts, deviance
+    return point.expect(piece)[1].summarise()
 
 
 def _last_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
@@ -163,7 +162,8 @@ def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Tot
     if chain.size > MOST_PARAMETERS:
         raise refusal(line, f"it has {chain.size:,} parameters, and the limit is {MOST_PARAMETERS:,}")
     frame, points = chain.frame, list[Point]()
-    products, counts, observed, by_variable, log_weights = passes.sums("Starting", partial(_first_sums, reader))
+    start, complete, observed, by_variable, log_weights = passes.sums("Starting", partial(_first_sums, reader))
+    counts = start.counts
     seen = observed + (by_variable / by_variable.sum(axis=1, keepdims=True)).sum(axis=0)
     if len(few := np.flatnonzero(seen[0] < frame.width - 1)):
         raise EstimationError(f"line {line}: too few observed values of `{frame.names[few[0]]}` for its coefficients")
@@ -175,11 +175,13 @@ def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Tot
             point = Point(reader, theta, factor := Factor(covariance.tocsr()), totals.target - means)
             extra = factor.log_determinant
         points[:] = [point]
-        products, counts, deviance = passes.sums("E-step", partial(_statistics, point))
-        return Statistics(products, counts), deviance + extra
+        statistics, deviance = passes.sums("E-step", partial(_statistics, point))
+        return statistics, deviance + extra
 
     try:
-        statistics, history = climb(chain, chain.maximise(Statistics(products, counts)), expect, passes.settings.clock)
+        statistics, history = climb(
+            chain, first_parameters(chain, complete, lambda: start), expect, passes.settings.clock
+        )
     except (Collapse, NotConverged) as error:
         name = f"`{frame.names[chain.links[error.link].response]}`" if isinstance(error, Collapse) else "some column"
         raise EstimationError(

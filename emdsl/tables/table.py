@@ -60,7 +60,7 @@ class Table:
         position = self._position(name)
         skipped = self._skipped(position, ignore)
         reading, unreadable = self._read(position, missing, skipped)
-        values = reading.values
+        values = np.ascontiguousarray(reading.values)  # it is read many times, and strides are slow
         infinite = np.isinf(values)
         if infinite.any() or (unreadable is not None and unreadable.any()):
             faulty = infinite if unreadable is None else infinite | unreadable

@@ -121,9 +121,7 @@ class Frame:
             elif position != self.k:
                 used = values if everywhere else values[self.order]
                 centre, spread = moments(
-                    np.delete(values, unusable) if everywhere else used[np.isfinite(used)],
-                    self.names[position],
-                    centred,
+                    used[np.isfinite(used)] if len(unusable) else used, self.names[position], centred
                 )
                 self.centre[position], self.spread[position] = centre, spread or abs(centre) or 1.0
             np.subtract(values, self.centre[position], out=columns[position])

@@ -7,9 +7,10 @@ cells in a row, so they cost time linear in the cells. Totals tie rows together;
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -64,10 +65,12 @@ class RowPairs:
             return (rows * weights[run[3], None]).T @ rows
 
         total = np.zeros((len(frame.regimes), k, k, frame.width, frame.width))
-        for (regime, one, other, _), found in zip(self.runs, frame.map(products, self.runs), strict=True):
+        tasks = [partial(self._covariance_products, regime) for regime in range(len(total))]
+        answers = frame.map(operator.call, [*tasks, *(partial(products, run) for run in self.runs)])
+        for (regime, one, other, _), found in zip(self.runs, answers[len(tasks) :], strict=True):
             total[regime, one, other] += found
-        for regime in range(len(frame.regimes)):
-            fourth = self._covariance_products(regime).reshape(k, k, k, k)
+        for regime in range(len(total)):
+            fourth = answers[regime].reshape(k, k, k, k)
             total[regime, :, :, :k, :k] += 0.5 * (fourth + np.triu(fourth, 1).transpose(0, 1, 3, 2))
         below = np.tril_indices(k, -1)
         total[:, below[0], below[1]] = total[:, below[1], below[0]]

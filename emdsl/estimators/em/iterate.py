@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -103,14 +105,32 @@ def first_statistics(frame: Frame) -> Statistics:
     return Statistics(products, frame.row_counts)
 
 
+def complete_statistics(frame: Frame) -> Statistics:
+    counts = np.zeros(len(frame.regimes))
+    for regime, rows in frame.complete:
+        counts[regime] = rows.stop - rows.start
+    return Statistics(frame.complete_products, counts)
+
+
+def first_parameters(chain: Chain, complete: Statistics | None, filled: Callable[[], Statistics]) -> Floats:
+    """Those of the complete rows where there are many: they are nearer the maximum than column means are."""
+    if complete is not None and complete.counts.min() >= 100 * chain.frame.width:
+        with suppress(Collapse):
+            return chain.maximise(complete)
+    return chain.maximise(filled())
+
+
 def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
     """Where a residual variance collapses, pin the identity behind it; if there is none, add a light ridge prior."""
     chain, found = pin_evident(Chain(frame))
     notices: list[Notice] = []
+    complete = complete_statistics(frame) if np.isnan(frame.system.cells.start).all() else None
     while True:
         constraints = with_identities(chain)
         try:
-            maximum = ascend(chain, constraints, chain.maximise(first_statistics(frame)), clock)
+            maximum = ascend(
+                chain, constraints, first_parameters(chain, complete, partial(first_statistics, frame)), clock
+            )
             return replace(maximum, notices=[*(describe(chain, index) for index in found), *notices])
         except Collapse as collapse:
             index, coefficients = collapse.link, collapse.coefficients

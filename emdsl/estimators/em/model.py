@@ -32,6 +32,9 @@ class Statistics:
     products: Floats
     counts: Floats
 
+    def __add__(self, other: Statistics) -> Statistics:
+        return Statistics(self.products + other.products, self.counts + other.counts)
+
 
 class Collapse(Exception):
     """A link's residual variance is on its way to zero, where the likelihood has no maximum."""
