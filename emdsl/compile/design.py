@@ -12,7 +12,7 @@ from scipy import sparse
 from emdsl.errors import DataError
 from emdsl.ir.problem import Folded
 from emdsl.ir.system import Equation, Piece, System, Term
-from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, gram, joined
+from emdsl.numerics.arrays import Floats, Ints, Sparse, from_dense, from_entries, gram, joined
 from emdsl.numerics.factor import Factor
 
 LARGEST = 1e150  # beyond this, squares overflow
@@ -140,9 +140,9 @@ class Design:
         """The known parts of the response and of the design, on the rows that hold an unknown."""
         count = len(self.open_rows)
         block = self._dense_rows(self.open_rows)
-        columns = np.tile(np.array([term.offset for term in self._dense], dtype=np.int32), count)
-        starts = np.arange(count + 1) * len(self._dense)
-        design = sparse.csr_array((block[:-1].T.ravel(), columns, starts), shape=(count, self.width))
+        packed = from_dense(block[:-1].T)
+        columns = np.tile(np.array([term.offset for term in self._dense], dtype=packed.indices.dtype), count)
+        design = sparse.csr_array((packed.data, columns, packed.indptr), shape=(count, self.width))
         if len(self._dense) < len(self.terms):
             design = design + self._sparse_rows(self.open_rows, count)
         return block[-1], design

@@ -21,7 +21,9 @@ NO_INDEX: Ints = np.zeros(0, dtype=np.int64)
 
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
     """A sparse matrix in which repeated entries add up."""
-    return sparse.csr_array((np.asarray(values, dtype=float), (rows, columns)), shape=shape)
+    kind = np.int32 if max(*shape, len(values)) < 2**31 else np.int64  # scipy keeps whichever it is given
+    places = np.asarray(rows, dtype=kind), np.asarray(columns, dtype=kind)
+    return sparse.csr_array((np.asarray(values, dtype=float), places), shape=shape)
 
 
 def joined(pieces: list[Any], dtype: Any = float) -> Any:
@@ -100,6 +102,16 @@ def diagonal_blocks(matrix: Sparse, labels: Ints) -> Iterator[tuple[Ints, Floats
         yield nodes.reshape(-1, size), blocks.reshape(-1, size, size)
 
 
+def take_rows(matrix: Sparse, rows: Ints) -> Sparse:
+    """For ascending rows. A run of them shares the matrix's memory, so do not write to it."""
+    if not len(rows) or rows[-1] - rows[0] >= len(rows):
+        return matrix[rows]
+    starts, view = matrix.indptr[rows[0] : rows[-1] + 2], sparse.csr_array((len(rows), matrix.shape[1]))
+    span = slice(starts[0], starts[-1])
+    view.data, view.indices, view.indptr = matrix.data[span], matrix.indices[span], starts - starts[0]
+    return view
+
+
 def from_dense(block: Floats) -> Sparse:
     """With every entry stored, which needs no search for zeros."""
     rows, columns = block.shape
@@ -108,7 +120,7 @@ def from_dense(block: Floats) -> Sparse:
     return sparse.csr_array((block.ravel(), *layout), shape=block.shape)
 
 
-def two_by_two(first: Sparse, right: Sparse, below: Sparse, last: Sparse) -> Sparse:
+def two_by_two(first: Sparse, right: Sparse, below: Sparse, last: Sparse, *added: Sparse) -> Sparse:
     """[[first, right], [below, last]]. It copies a large block once, where scipy's block_array does so three times."""
     split, size = first.shape[0], first.shape[0] + last.shape[0]
 
@@ -119,15 +131,15 @@ def two_by_two(first: Sparse, right: Sparse, below: Sparse, last: Sparse) -> Spa
         )
 
     blocks = placed(first, 0, 0), placed(right, 0, split), placed(below, split, 0), placed(last, split, split)
-    return reduce(operator.add, sorted(blocks, key=lambda block: block.nnz))
+    return reduce(operator.add, sorted([*blocks, *added], key=lambda block: block.nnz))
 
 
-def gram(matrix: Sparse, weights: Floats | None = None) -> Sparse:
-    """matrix' diag(weights) matrix. Columns that are mostly full go through BLAS."""
+def gram(matrix: Sparse, weights: Floats | None = None, *added: Sparse) -> Sparse:
+    """matrix' diag(weights) matrix, plus any `added`. Columns that are mostly full go through BLAS."""
     rows, columns = matrix.shape
     is_full = np.bincount(matrix.indices, minlength=columns) > 0.2 * rows
     if rows < 500 or is_full.sum() < 4:
-        return (matrix.T @ (matrix if weights is None else scaled(matrix, rows=weights))).tocsr()
+        return sum(added, (matrix.T @ (matrix if weights is None else scaled(matrix, rows=weights))).tocsr())
     full, others = np.flatnonzero(is_full), np.flatnonzero(~is_full)
     # The other columns are sent to one spare column, which saves a sparse copy of the full ones.
     place = np.where(is_full, np.cumsum(is_full) - 1, len(full)).astype(matrix.indices.dtype)
@@ -141,7 +153,7 @@ def gram(matrix: Sparse, weights: Floats | None = None) -> Sparse:
     else:
         across, down = sparse.csr_array(cross.T), sparse.csr_array(cross)
     if full[0] >= len(others):
-        return two_by_two(corner, down, across, block)
+        return two_by_two(corner, down, across, block, *added)
     whole = two_by_two(block, across, down, corner)
     order = np.argsort(np.append(full, others))
-    return whole if full[-1] < len(full) else whole[order][:, order]
+    return sum(added, whole if full[-1] < len(full) else whole[order][:, order])

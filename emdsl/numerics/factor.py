@@ -29,6 +29,7 @@ from emdsl.numerics.arrays import (
     row_maxima,
     row_sums,
     scaled,
+    take_rows,
 )
 
 NULL_EIGENVALUE = 2e-12  # relative to a unit diagonal
@@ -193,12 +194,7 @@ def _block_eigen(matrix: Sparse) -> tuple[Floats, Sparse]:
 
 def _eliminate(matrix: Sparse, interior: Mask) -> tuple[_Level, Sparse]:
     inner, outer = np.flatnonzero(interior), np.flatnonzero(~interior)
-    if interior[: len(inner)].all():  # the usual case, in which the rows need no copy
-        end = matrix.indptr[len(inner)]
-        top = sparse.csr_array((len(inner), matrix.shape[1]))
-        top.data, top.indices, top.indptr = matrix.data[:end], matrix.indices[:end], matrix.indptr[: len(inner) + 1]
-    else:
-        top = matrix[inner]
+    top = take_rows(matrix, inner)
     values, vectors = _block_eigen(top[:, inner])
     coupling = top[:, outer] if vectors.nnz == len(inner) else vectors.T.tocsr() @ top[:, outer]
     regular = np.abs(values) > NULL_EIGENVALUE
@@ -207,7 +203,7 @@ def _eliminate(matrix: Sparse, interior: Mask) -> tuple[_Level, Sparse]:
     delayed, coupling = coupling[waiting], coupling if regular.all() else coupling[pivots]
     inverse_values = 1 / values[pivots]
 
-    corner = matrix[outer][:, outer]
+    corner = take_rows(matrix, outer)[:, outer]
     schur = corner - gram(coupling, inverse_values)
     # Rescale by what was subtracted, so that cancellation shows up as a null eigenvalue at the next level.
     squares = coupling.data**2 * np.repeat(np.abs(inverse_values), np.diff(coupling.indptr))

@@ -22,7 +22,7 @@ class Local:
         self.gradient = jacobian.T @ self.residuals + problem.folded.gram @ (x - problem.folded.centre)
         memo = problem.memo if not problem.residuals.products else {}
         if "hessian" not in memo:
-            memo["hessian"] = gram(jacobian) + problem.folded.gram
+            memo["hessian"] = gram(jacobian, None, problem.folded.gram)
         self.gauss_newton: Sparse = memo["hessian"]
         self.normals: Sparse = problem.constraints.jacobian(x)
         reached = np.append(x, problem.constraints.value(x))
