@@ -111,7 +111,7 @@ def test_other_code_pages(read, encoding, words):
         ("a,b\n1,x\x00y\n2,abcdefghijklmnopqrstuvwxyz\n", "Line 2 .* NUL"),
         ("a,b\n1,Genève\n".encode() + b"2,\x96\n", "UTF-8 but for the byte 0x96 on line 3"),
         ("<html><table></table></html>", "HTML"),
-        (gzip.compress(b"a,b\n1,2\n")[:-5], "incomplete gzip"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-5], "incomplete gzip"),
     ],
 )
 def test_refusals_name_the_cause(read, content, message):
