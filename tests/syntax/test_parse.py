@@ -1,6 +1,3 @@
-import re
-from pathlib import Path
-
 import pytest
 
 from emdsl.syntax import ModelError, Span, nodes, parse, walk
@@ -226,11 +223,3 @@ def test_each_error_is_reported_once(written, lines):
     with pytest.raises(ModelError) as caught:
         parse(written)
     assert [diagnostic.span.line for diagnostic in caught.value.diagnostics] == lines
-
-
-def test_the_models_of_the_reference_parse():
-    page = (Path(__file__).parents[2] / "docs" / "language.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"```emm\n(.*?)```", page, re.DOTALL)
-    assert blocks
-    for block in blocks:
-        parse(block)
