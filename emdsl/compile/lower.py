@@ -13,7 +13,7 @@ from emdsl.compile.scaling import CellScale, constrained
 from emdsl.ir.functions import Curve, FunctionBuilder, Products, VectorFunction, stack, widened
 from emdsl.ir.problem import Folded, Nonlinearity, Problem
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import Floats, Ints, Sparse, joined
+from emdsl.numerics.arrays import Floats, Sparse, joined
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,6 @@ class Lowered:
     shift: Floats
     to_raw: Sparse  # coefficients = shift + to_raw @ x
     unit: float  # the sum of squares that one unit of the objective stands for
-    residual_equations: Ints
 
     def coefficients(self, x: Floats) -> Floats:
         return self.shift + self.to_raw @ x
@@ -74,7 +73,7 @@ def lower(system: System, variances: Sequence[float] | None = None) -> Lowered:
     given = scale.from_data(system.cells.start)
     start = np.append(np.where(np.isfinite(given), given, 0.0), folded.centre[cells:])
     problem = constrained(system, scale, stack(functions, size), lines, folded, start, tuple(dict.fromkeys(causes)))
-    return Lowered(system, problem, scale, shift, to_raw, unit, owners)
+    return Lowered(system, problem, scale, shift, to_raw, unit)
 
 
 def _cause(system: System, design: Design) -> str:
