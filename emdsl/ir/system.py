@@ -170,6 +170,11 @@ class Constraints:
     def is_equality(self) -> Mask:
         return self.lower == self.upper
 
+    def linear_equalities_among(self, cells: Mask) -> Ints:
+        """The linear equalities that hold no cell but these."""
+        within = abs(self.function.linear) @ (~cells).astype(float) == 0
+        return np.flatnonzero(self.is_equality & ~self.function.nonlinear_rows() & within)
+
     def violation(self, values: Floats) -> Floats:
         reached = self.function.value(values)
         excess = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0.0)

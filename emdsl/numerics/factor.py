@@ -135,6 +135,13 @@ class Factor:
             rows = rows @ level.kept - scaled(found[-1], columns=level.inverse_values) @ level.coupling
         return found, rows @ self._vectors
 
+    def undetermined(self, functions: Sparse) -> Mask:
+        """The rows, as linear functions of a solution, that differ between one solution and another."""
+        if not self.nullity:
+            return np.zeros(functions.shape[0], dtype=bool)
+        natural = scaled(functions, columns=self.scale)
+        return np.abs(natural @ self.null_vectors()).max(axis=1) > 1e-6 * np.sqrt(row_sums(natural, natural.data**2))
+
     def null_vectors(self, count: int = 2) -> Floats:
         """Random vectors of the null space, in units of `scale`: what they all leave at zero is determined."""
         if not self.nullity:

@@ -135,8 +135,7 @@ class Kkt:
         natural = scaled(functions, columns=self.factor.scale)
         sizes = row_sums(natural, natural.data**2)
         variances[variances < 1e-13 * sizes] = 0.0
-        if self.factor.nullity:
-            variances[np.abs(natural @ self.factor.null_vectors()).max(axis=1) > 1e-6 * np.sqrt(sizes)] = np.nan
+        variances[self.factor.undetermined(functions)] = np.nan
         return variances
 
     def null_moves(self) -> Floats:

@@ -23,7 +23,7 @@ from emdsl.inference.hessian import Spread, summarise
 from emdsl.inference.parameters import equation_record
 from emdsl.ir.system import Equation, System
 from emdsl.ir.transforms import to_data
-from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, gram, joined, row_sums, scaled
+from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, gram, joined, scaled
 from emdsl.numerics.factor import Factor
 from emdsl.outofcore.pieces import Passes, Piece
 from emdsl.outofcore.survey import Survey, bound
@@ -98,12 +98,7 @@ class Solution:
     df: int
 
     def variances(self, functions: Sparse) -> Floats:
-        found = self.factor.forms(functions)
-        if self.factor.nullity:
-            natural = scaled(functions, columns=self.factor.scale)
-            drift = np.abs(natural @ self.factor.null_vectors()).max(axis=1)
-            found[drift > 1e-6 * np.sqrt(row_sums(natural, natural.data**2))] = np.nan
-        return found
+        return np.where(self.factor.undetermined(functions), np.nan, self.factor.forms(functions))
 
 
 def _piece_sums(

@@ -141,8 +141,7 @@ class RegressionPosterior(Posterior):
         self.softness = reciprocal(self.weights, 0.0)
 
         rows, plain = system.constraints, (self.weights > 0) & (system.cells.link == 0)
-        linear = ~rows.function.nonlinear_rows() & (abs(rows.function.linear) @ (~plain).astype(float) == 0)
-        self.equalities = rows.take(proposed := np.flatnonzero(linear & rows.is_equality))
+        self.equalities = rows.take(proposed := rows.linear_equalities_among(plain))
         self.reach = scaled(self.equalities.function.linear, columns=self.softness).T.tocsr()
         self.totals = Factor((self.equalities.function.linear @ self.reach).tocsr())
         typical = self.conditional((optimum.x, optimum.objective / self.df))

@@ -31,8 +31,7 @@ class Known:
     def of(frame: Frame, constraints: Constraints) -> Known | None:
         plain = frame.has_equation & (frame.system.cells.link == 0)
         function = constraints.function
-        linear = ~function.nonlinear_rows() & (abs(function.linear) @ (~plain).astype(float) == 0)
-        if not len(rows := np.flatnonzero(constraints.is_equality & linear)):
+        if not len(rows := constraints.linear_equalities_among(plain)):
             return None
         matrix = function.linear[rows]
         target = constraints.lower[rows] - function.constant[rows] - matrix @ frame.cell_centre
