@@ -28,8 +28,13 @@ class Values:
     def of_cells(known: Floats, cells: Ints) -> Values:
         """A column whose value is the unknown cells[i] where that is not -1."""
         slots = np.flatnonzero(cells >= 0)
-        term = Products(slots, np.ones(len(slots)), (Curve.of(cells[slots]),))
-        return replace(Values.of(np.where(cells >= 0, 0.0, known)), terms=(term,))
+        return Values.with_cells(known, slots, cells[slots])
+
+    @staticmethod
+    def with_cells(known: Floats, slots: Ints, cells: Ints) -> Values:
+        known = known.copy()
+        known[slots] = 0.0
+        return replace(Values.of(known), terms=(Products(slots, np.ones(len(slots)), (Curve.of(cells),)),))
 
     def term_counts(self) -> Ints:
         counts = np.zeros(len(self.known), dtype=np.int64)

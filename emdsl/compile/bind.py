@@ -13,7 +13,7 @@ from emdsl.compile.expressions import columns_of
 from emdsl.ir.system import HELPER, Cells, Column, Equation, Piece, Statement, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS
 from emdsl.notices import Notice, count, listing
-from emdsl.numerics.arrays import Floats, Ints, Mask, joined
+from emdsl.numerics.arrays import Floats, Ints, Mask, joined, mean_and_spread
 from emdsl.syntax import Diagnostic, ModelError, nodes
 
 
@@ -94,7 +94,7 @@ def _typical(data: Data, columns: dict[str, Column]) -> Floats:
     typical = []
     for column in (columns[name] for name in data.variables):
         observed = 0 < len(column.cells) < len(column.values)
-        typical.append(np.full(len(column.cells), np.nanmean(column.values) if observed else 1.0))
+        typical.append(np.full(len(column.cells), mean_and_spread(column.values)[0] if observed else 1.0))
     return joined(typical)
 
 

@@ -54,7 +54,7 @@ class ConstraintBuilder:
 
     def add(self, constraint: nodes.Constraint) -> None:
         statement = Statement(constraint.span.line, constraint.text)
-        rows = np.flatnonzero(holds(constraint.where, self.data))
+        rows = self.data.where(holds(constraint.where, self.data))
         if not len(rows) and not self.data.group:
             self.notices.append(Notice("no_rows", f"line {statement.line}: `where` selects no row"))
         for relation in constraint.relations if len(rows) else ():

@@ -11,7 +11,7 @@ import numpy as np
 from emdsl.compile.conditions import holds
 from emdsl.compile.names import columns_used
 from emdsl.errors import DataError
-from emdsl.numerics.arrays import Floats, Ints, members
+from emdsl.numerics.arrays import Floats, Ints, Mask, members
 from emdsl.syntax import Diagnostic, ModelError, nodes, suggest
 from emdsl.tables import Table
 
@@ -24,6 +24,7 @@ class Data:
         self.variables = tuple(name.name for name in model.variables)
         self.factors = tuple(name.name for name in model.factors)
         self.rows: Ints = np.arange(table.n_rows)
+        self.positions = self.rows
         self.group: dict[str, str] = {}
         self._numbers: dict[str, Floats] = {}
         self._categories: dict[str, tuple[Ints, tuple[str, ...]]] = {}
@@ -92,6 +93,13 @@ class Data:
             self._numbers[name] = self.table.numeric(name, self.model.missing_codes)
         return self._numbers[name][self.rows] if self.group else self._numbers[name]
 
+    def where(self, chosen: Mask) -> Ints:
+        return self.positions if chosen.all() else np.flatnonzero(chosen)
+
+    def at(self, values: Any, rows: Ints) -> Any:
+        """values[rows], with no copy for all rows. Do not write to it."""
+        return values if rows is self.positions else values[rows]
+
     def _all_categories(self, name: str) -> tuple[Ints, tuple[str, ...]]:
         if name not in self._categories:
             self._categories[name] = self.table.categories(name, self.model.missing_codes)
@@ -103,16 +111,16 @@ class Data:
 
     def grouping(self, names: Sequence[nodes.Name | nodes.Atom], rows: Ints | None, role: str) -> tuple[Ints, Ints]:
         """The group of each of `rows` (None for all), and the first position in each group."""
-        positions = np.arange(len(self)) if rows is None else rows
+        positions = self.positions if rows is None else rows
         groups, size = np.zeros(len(positions), dtype=np.int64), min(len(positions), 1)
         for name in names:
             codes, levels = self.categories(name.name)
-            codes = codes if rows is None else codes[rows]
+            codes = self.at(codes, positions)
             if (codes < 0).any():
                 place = self.row_name(positions[np.argmax(codes < 0)])
                 hint = "fill it in, give those rows a level of their own, or leave them out with `where`"
                 raise self.error(f"{place}: `{name.name}` is missing, and {role} must be complete", name.span, hint)
-            groups, size = _compact(groups * len(levels) + codes, size * len(levels))
+            groups, size = _compact(groups * len(levels) + codes if size > 1 else codes, size * len(levels))
         first = np.empty(size, dtype=np.int64)
         first[groups[::-1]] = positions[::-1]
         return groups, first
@@ -129,7 +137,7 @@ class Data:
         groups, _ = self.grouping(self.model.split_by, None, "a `split by` column")
         for rows in members(groups):
             part = copy(self)
-            part.rows = rows
+            part.rows, part.positions = rows, np.arange(len(rows))
             part.group = {name.name: self.level(name.name, rows[0]) for name in self.model.split_by}
             yield part
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from emdsl.errors import DataError
 from emdsl.ir.problem import Folded
 from emdsl.ir.system import Equation, Piece, System, Term
-from emdsl.numerics.arrays import Floats, Ints, Sparse, from_dense, from_entries, gram, joined
+from emdsl.numerics.arrays import Floats, Ints, Sparse, from_dense, from_entries, gram, joined, mean_and_spread, runs
 from emdsl.numerics.factor import Factor
 
 LARGEST = 1e150  # beyond this, squares overflow
@@ -38,19 +38,13 @@ def offsets(equation: Equation) -> list[int]:
 
 
 def moments(values: Floats, label: str, centred: bool = True) -> tuple[float, float]:
-    """The mean (or 0) and the root mean square about it, ignoring NaN. A constant column has spread 0."""
-    with np.errstate(all="ignore"):
-        if np.isnan(total := values.sum()):
-            values = values[~np.isnan(values)]
-            total = values.sum()
-        if not len(values):
-            return 0.0, 0.0
-        mean = float(total / len(values)) if centred else 0.0
-        runs = (values[first : first + 65_536] - mean for first in range(0, len(values), 65_536))  # each fits the cache
-        spread = float(np.sqrt(sum(run @ run for run in runs) / len(values)))
-    if not spread < LARGEST or not abs(mean) < LARGEST or (spread < 1 / LARGEST and (values != mean).any()):
+    """As `mean_and_spread`, but a column that is constant up to rounding has spread 0."""
+    mean, spread = mean_and_spread(values, centred)
+    if not spread < LARGEST or not abs(mean) < LARGEST or (spread < 1 / LARGEST and (np.abs(values - mean) > 0).any()):
         raise DataError(f"`{label}` holds values too large or too small to square; change its units")
-    return (mean, spread) if spread > 4e-15 * abs(mean) else (float(values[0]), 0.0)
+    if spread > 4e-15 * abs(mean) or not mean:
+        return mean, spread
+    return float(values[np.argmin(np.isnan(values))]), 0.0
 
 
 @dataclass(frozen=True)
@@ -128,7 +122,7 @@ class Design:
         values, places, columns = [], [], []
         for scaled in self.terms:
             if scaled.term.codes is not None:
-                codes = self.equation.select(scaled.term.codes)[rows]
+                codes = scaled.term.codes[rows if self.equation.rows is None else self.equation.rows[rows]]
                 entries = (scaled.values[rows] - scaled.centre) / scaled.spread
                 kept = np.flatnonzero((codes >= 0) & ~np.isnan(entries))
                 values.append(entries[kept])
@@ -136,21 +130,20 @@ class Design:
                 columns.append(scaled.offset + codes[kept])
         return from_entries(joined(values), joined(places, int), joined(columns, int), (count, self.width))
 
-    def open_part(self) -> tuple[Floats, Sparse]:
-        """The known parts of the response and of the design, on the rows that hold an unknown."""
-        count = len(self.open_rows)
-        block = self._dense_rows(self.open_rows)
+    def open_part(self, run: slice) -> tuple[Floats, Sparse]:
+        """The known parts of the response and of the design, on a run of the rows that hold an unknown."""
+        rows = self.open_rows[run]
+        count, block = len(rows), self._dense_rows(rows)
         packed = from_dense(block[:-1].T)
         columns = np.tile(np.array([term.offset for term in self._dense], dtype=packed.indices.dtype), count)
         design = sparse.csr_array((packed.data, columns, packed.indptr), shape=(count, self.width))
         if len(self._dense) < len(self.terms):
-            design = design + self._sparse_rows(self.open_rows, count)
+            design = design + self._sparse_rows(rows, count)
         return block[-1], design
 
     def _complete_blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Runs of rows: their weights (0 where a cell is unknown) and their dense columns."""
-        for first in range(0, self.height, ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
+        for rows in runs(self.height, ROWS_AT_ONCE):
             weights = ~self._is_open[rows] * (1.0 if self.weights is None else self.weights[rows])
             yield rows, weights, self._dense_rows(rows)
 
@@ -158,10 +151,10 @@ class Design:
         dense = np.array([term.offset for term in self._dense], dtype=int)
         thin = self._sparse_rows(slice(None), self.height) if len(dense) < len(self.terms) else None
         products, cross = np.zeros((len(dense) + 1,) * 2), np.zeros((self.width, len(dense) + 1))
-        weights = np.zeros(self.height)
+        weights = np.zeros(self.height)  # untouched, and so free, without factors
         for rows, own, block in self._complete_blocks():
-            weights[rows] = own
             if thin is not None:
+                weights[rows] = own
                 cross += thin[rows].T @ (block * own).T
             block *= np.sqrt(own)
             products += block @ block.T
@@ -181,7 +174,7 @@ class Design:
                 weight @ (block[-1] - centre[dense] @ block[:-1] - other[rows]) ** 2
                 for rows, weight, block in self._complete_blocks()
             )
-        return Folded(matrix, centre, float(minimum), int(np.count_nonzero(weights)))
+        return Folded(matrix, centre, float(minimum), self.height - len(self.open_rows))
 
     def _rotate(self, products: Floats) -> bool:
         """Replace nearly collinear complete columns, such as the powers of a year, by orthogonal ones."""

@@ -14,7 +14,7 @@ from emdsl.compile.data import Data
 from emdsl.compile.names import names_in
 from emdsl.ir.system import Column
 from emdsl.notices import number
-from emdsl.numerics.arrays import Ints, Mask
+from emdsl.numerics.arrays import Ints, Mask, runs
 from emdsl.syntax import nodes
 
 
@@ -108,24 +108,30 @@ class Evaluator:
 
     def _column(self, name: str, rows: Ints) -> Values:
         if name not in self.data.variables:
-            return Values.of(self.data.numbers(name)[rows], empty_is_absent=True)
+            return Values.of(self.data.at(self.data.numbers(name), rows), empty_is_absent=True)
         column = self.columns[name]
-        return Values.of_cells(column.values[rows], column.cell_of_row()[rows])
+        if rows is self.data.positions:
+            return Values.with_cells(column.values, column.missing, column.cells)
+        return Values.of_cells(column.values[rows], column.cells_at(rows))
 
     def _constant(self, node: nodes.Name, slots: Slots) -> Values:
         """A column beside a total: one value for each group, which may be written on only some of its rows."""
         assert slots.groups is not None
-        values = self.data.numbers(node.name)[slots.rows]
+        values = self.data.at(self.data.numbers(node.name), slots.rows)
         empty = np.isnan(values)
         if node.name in self.data.variables and empty.any():
             message = f"`{node.name}` has missing cells, so it cannot stand beside a total as a known value"
             raise self.data.error(message, node.span, f"write sum({node.name}), or do not declare it a `var`")
-        witness = np.full(len(slots.first), -1)
-        witness[slots.groups[~empty][::-1]] = np.flatnonzero(~empty)[::-1]
-        chosen = np.append(values, np.nan)[witness]
-        if (differs := ~empty & (values != chosen[slots.groups])).any():
+        chosen = np.full(len(slots.first), np.nan)
+        differs = np.zeros(len(values), dtype=bool)
+        for run in runs(len(values)):
+            groups, own = slots.groups[run], values[run]
+            new = np.isnan(chosen[groups]) & ~empty[run]
+            chosen[groups[new][::-1]] = own[new][::-1]  # each group keeps its first value
+            differs[run] = ~empty[run] & (own != chosen[groups])
+        if differs.any():
             other = int(np.argmax(differs))
-            one = witness[slots.groups[other]]
+            one = int(np.argmax(~empty & (slots.groups == slots.groups[other])))
             group = self.data.group_name(slots.by, slots.rows[one]) or "the table"
             seen = " but ".join(f"{number(values[i])} in row {self.data.rows[slots.rows[i]] + 1}" for i in (one, other))
             hint = "a total must be the same on every row of its group; check the columns after `by`"
@@ -149,7 +155,7 @@ class Evaluator:
     def _aggregate(self, node: nodes.Aggregate, slots: Slots) -> Values:
         assert slots.groups is not None
         selected = self._selected(node, slots.rows)
-        rows, groups = slots.rows[selected], slots.groups[selected]
+        rows, groups = (slots.rows, slots.groups) if selected.all() else (slots.rows[selected], slots.groups[selected])
         values = self.evaluate(node.argument, Slots.each(rows))
         if (bad := values.absent | ~np.isfinite(values.known)).any():
             message = f"{self.data.row_name(rows[np.argmax(bad)])}: this has no value, so it cannot be added up"

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from emdsl.compile.design import Design, ScaledTerm
+from emdsl.compile.design import ROWS_AT_ONCE, Design, ScaledTerm
 from emdsl.compile.scaling import CellScale, constrained
-from emdsl.ir.functions import Curve, FunctionBuilder, Products, VectorFunction, stack, widened
+from emdsl.ir.functions import Curve, FunctionBuilder, Products, VectorFunction, stack
 from emdsl.ir.problem import Folded, Nonlinearity, Problem
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import Floats, Sparse, joined
+from emdsl.numerics.arrays import Floats, Sparse, joined, row_view, runs, scaled, stacked, widened
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def lower(system: System, variances: Sequence[float] | None = None) -> Lowered:
     functions, causes = [], []
     for design, start, factor in zip(designs, starts, factors, strict=False):
         weights = np.ones(len(design.open_rows)) if design.weights is None else design.weights[design.open_rows]
-        functions.append(_residuals(system, design, scale, start, size).times(np.sqrt(factor * weights)))
+        functions.append(_residuals(system, design, scale, start, size, np.sqrt(factor * weights)))
         if functions[-1].products:
             causes.append(Nonlinearity(design.equation.line, _cause(system, design)))
     owners = np.repeat(np.arange(len(designs)), [function.size for function in functions]).astype(int)
@@ -83,14 +83,24 @@ def _cause(system: System, design: Design) -> str:
     return f"`{design.equation.response.column}` is used under more than one transform or under a power"
 
 
-def _residuals(system: System, design: Design, scale: CellScale, start: int, size: int) -> VectorFunction:
-    response, known = design.open_part()
-    known.data *= -1
-    builder = FunctionBuilder(response, widened(known, size, start))
+def _residuals(
+    system: System, design: Design, scale: CellScale, start: int, size: int, factors: Floats
+) -> VectorFunction:
+    builder = FunctionBuilder.zero(len(factors), size)
     for term in (design.response, *design.terms):
         if any(len(system.columns[piece.column].missing) for piece in term.term.pieces):
             _add_unknown_entries(builder, system, design, term, scale, start)
-    return builder.build()
+    unknown = builder.build().times(factors)
+    constant = unknown.constant.copy()
+
+    def with_known(rows: slice) -> Sparse:
+        response, known = design.open_part(rows)
+        constant[rows] += factors[rows] * response
+        return row_view(unknown.linear, rows) + scaled(widened(known, size, start), rows=-factors[rows])
+
+    parts = map(with_known, runs(len(factors), ROWS_AT_ONCE))
+    linear = stacked(parts, unknown.linear.shape, unknown.linear.nnz + len(factors) * len(design.terms))
+    return VectorFunction(constant, linear, unknown.products)
 
 
 def _add_unknown_entries(
@@ -99,7 +109,7 @@ def _add_unknown_entries(
     """The response, or minus a coefficient times its term, on the rows where that holds an unknown."""
     equation, pieces = design.equation, term.term.pieces
     positions = design.open_rows if equation.rows is None else equation.rows[design.open_rows]
-    cells = [system.columns[piece.column].cell_of_row()[positions] for piece in pieces]
+    cells = [system.columns[piece.column].cells_at(positions) for piece in pieces]
     codes = np.zeros(len(positions), dtype=int) if term.term.codes is None else term.term.codes[positions]
     kinds = sum((own >= 0).astype(int) << bit for bit, own in enumerate(cells)) * (codes >= 0)
     for kind in np.unique(kinds[kinds > 0]):

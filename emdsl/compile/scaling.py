@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emdsl.compile.design import moments
-from emdsl.ir.functions import Curve, FunctionBuilder, Products, VectorFunction, widened
+from emdsl.ir.functions import Curve, FunctionBuilder, Products, VectorFunction
 from emdsl.ir.problem import Folded, Nonlinearity, Problem
 from emdsl.ir.system import System
 from emdsl.ir.transforms import FUNCTIONS, LINKS, apply, data_slope, to_data, to_working
-from emdsl.numerics.arrays import Floats, Ints, entry_rows, reciprocal, row_maxima, scaled
+from emdsl.numerics.arrays import Floats, Ints, entry_rows, reciprocal, row_maxima, scaled, widened
 from emdsl.numerics.raking import inside
 from emdsl.presolve.reduce import data_moments
 

@@ -110,7 +110,7 @@ def _least_squares(saved: Sequence[SavedEquation], system: System, settings: Set
     problem = constrained(system, lowered.scale, residuals, whole.residual_lines, nothing, whole.start[:count], causes)
     optimum = quickly(lambda own: Search(problem, system, lowered.scale, own).run(thorough=False), settings)
 
-    coupling = Local(whole, np.append(optimum.x, coefficients)).gauss_newton[:count][:, count:]
+    coupling = Local(whole, np.append(optimum.x, coefficients)).gauss_newton.tocsr()[:count][:, count:]
 
     def response_to(field: str) -> Floats:
         """The sum of squares of the cells' moves as the coefficients move along each saved direction."""

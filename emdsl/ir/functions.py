@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.ir.transforms import FUNCTIONS
-from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries, joined, scaled
+from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries, joined, scaled, widened
 
 
 @dataclass(frozen=True)
@@ -216,9 +216,3 @@ def stack(functions: list[VectorFunction], unknowns: int) -> VectorFunction:
         linear[0] if len(linear) == 1 else sparse.vstack(linear, format="csr"),
         tuple(products),
     )
-
-
-def widened(matrix: Sparse, columns: int, offset: int = 0) -> Sparse:
-    """The matrix with empty columns added, `offset` of them on the left."""
-    indices = matrix.indices + offset if offset else matrix.indices
-    return sparse.csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], columns))

@@ -52,11 +52,13 @@ class Column:
     def complete(values: Floats) -> Column:
         return Column(values, NO_INDEX, NO_INDEX)
 
-    def cell_of_row(self) -> Ints:
-        """-1 where the value is known."""
+    def cells_at(self, rows: Ints | None) -> Ints:
+        """The cell in each of these rows (None for all); -1 where the value is known."""
+        if rows is not None and np.array_equal(rows, self.missing):
+            return self.cells
         found = np.full(len(self.values), -1)
         found[self.missing] = self.cells
-        return found
+        return found if rows is None else found[rows]
 
     def cells_among(self, rows: Ints | None) -> Ints:
         return self.cells if rows is None or not len(self.cells) else self.cells[np.isin(self.missing, rows)]

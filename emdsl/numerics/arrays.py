@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import Any
 
@@ -103,13 +103,67 @@ def diagonal_blocks(matrix: Sparse, labels: Ints) -> Iterator[tuple[Ints, Floats
 
 
 def take_rows(matrix: Sparse, rows: Ints) -> Sparse:
-    """For ascending rows. A run of them shares the matrix's memory, so do not write to it."""
+    """For ascending rows. A run of them is a view."""
     if not len(rows) or rows[-1] - rows[0] >= len(rows):
         return matrix[rows]
-    starts, view = matrix.indptr[rows[0] : rows[-1] + 2], sparse.csr_array((len(rows), matrix.shape[1]))
+    return row_view(matrix, slice(rows[0], rows[-1] + 1))
+
+
+def row_view(matrix: Sparse, rows: slice) -> Sparse:
+    """It shares the matrix's memory, so do not write to it."""
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    view = sparse.csr_array((len(starts) - 1, matrix.shape[1]))
     span = slice(starts[0], starts[-1])
     view.data, view.indices, view.indptr = matrix.data[span], matrix.indices[span], starts - starts[0]
     return view
+
+
+def widened(matrix: Sparse, columns: int, offset: int = 0) -> Sparse:
+    """The matrix with empty columns added, `offset` of them on the left."""
+    indices = matrix.indices + offset if offset else matrix.indices
+    return sparse.csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], columns))
+
+
+def runs(length: int, step: int = 65_536) -> Iterator[slice]:
+    """Work on long arrays goes by runs that fit the cache: a temporary of full length costs fresh pages each time."""
+    return (slice(first, min(first + step, length)) for first in range(0, length, step))
+
+
+def row_runs(matrix: Sparse) -> Iterator[tuple[slice, Sparse]]:
+    height = matrix.shape[0]
+    return ((rows, row_view(matrix, rows)) for rows in runs(height, max(250_000 * height // max(matrix.nnz, 1), 1)))
+
+
+def stacked(parts: Iterable[Sparse], shape: tuple[int, int], most_entries: int) -> Sparse:
+    """Like vstack, for parts that are made one at a time."""
+    kind = np.int32 if max(*shape, most_entries) < 2**31 else np.int64
+    data, indices, starts = np.empty(most_entries), np.empty(most_entries, kind), np.zeros(shape[0] + 1, kind)
+    row = used = 0
+    for part in parts:
+        data[used : used + part.nnz], indices[used : used + part.nnz] = part.data, part.indices
+        starts[row + 1 : row + 1 + part.shape[0]] = part.indptr[1:].astype(kind) + used
+        row, used = row + part.shape[0], used + part.nnz
+    return sparse.csr_array((data[:used], indices[:used], starts), shape=shape)
+
+
+def mean_and_spread(values: Floats, centred: bool = True) -> tuple[float, float]:
+    """The mean (or 0) and the root mean square about it, ignoring NaN. Both are 0 if nothing is known."""
+    counts, means, squares = [], [], 0.0
+    with np.errstate(all="ignore"):
+        for run in (values[rows] for rows in runs(len(values))):
+            if np.isnan(total := run.sum()):
+                run = run[~np.isnan(run)]
+                total = run.sum()
+            if len(run):
+                counts.append(len(run))
+                means.append(total / len(run) if centred else 0.0)
+                run = run - means[-1]
+                squares += np.einsum("i,i", run, run)  # not BLAS, whose digits depend on its threads
+        if not counts:
+            return 0.0, 0.0
+        shares = np.array(counts) / sum(counts)
+        mean = means[0] + shares @ (np.array(means) - means[0])
+        return float(mean), float(np.sqrt(squares / sum(counts) + shares @ (means - mean) ** 2))
 
 
 def from_dense(block: Floats) -> Sparse:
@@ -132,6 +186,13 @@ def two_by_two(first: Sparse, right: Sparse, below: Sparse, last: Sparse, *added
 
     blocks = placed(first, 0, 0), placed(right, 0, split), placed(below, split, 0), placed(last, split, split)
     return reduce(operator.add, sorted([*blocks, *added], key=lambda block: block.nnz))
+
+
+def bordered(matrix: Sparse, border: Sparse) -> Sparse:
+    """[[matrix, border'], [border, 0]]."""
+    if not border.shape[0]:
+        return matrix
+    return two_by_two(matrix, border.T.tocsr(), border, sparse.csr_array((border.shape[0],) * 2))
 
 
 def gram(matrix: Sparse, weights: Floats | None = None, *added: Sparse) -> Sparse:

@@ -28,6 +28,7 @@ from emdsl.numerics.arrays import (
     reciprocal,
     row_maxima,
     row_sums,
+    runs,
     scaled,
     take_rows,
 )
@@ -117,8 +118,9 @@ class Factor:
     def forms(self, left: Sparse, right: Sparse | None = None) -> Floats:
         """left[i] @ inverse @ right[i] for each row i, without forming the inverse."""
         answers = []
-        for first in range(0, left.shape[0], ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
+        # Each of scipy's products also walks all the columns, so the runs must grow with the matrix.
+        step = max(ROWS_AT_ONCE, self.size // max(16, len(self._vectors) // 4))
+        for rows in runs(left.shape[0], step):
             own, last = self._coordinates(left[rows])
             other, other_last = (own, last) if right is None else self._coordinates(right[rows])
             total = (last * other_last) @ self._inverse_values

@@ -33,7 +33,7 @@ class _Search:
     """One slack and one price for each finite end of an inequality: side * (change - end) + slack = 0."""
 
     def __init__(self, local: Local, hessian: Sparse) -> None:
-        self.local, self.hessian, self.size = local, hessian, local.problem.size
+        self.local, self.hessian, self.size = local, hessian.tocsr(), local.problem.size
         below, above = (
             np.flatnonzero(np.isfinite(room) & ~local.is_equality) for room in (local.room_below, local.room_above)
         )

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from emdsl.ir.problem import Problem
-from emdsl.numerics.arrays import Floats, Ints, Sparse, gram, reciprocal, row_sums, scaled, two_by_two
+from emdsl.numerics.arrays import Floats, Ints, Sparse, bordered, gram, reciprocal, row_sums, scaled, widened
 from emdsl.numerics.factor import Factor
+from emdsl.numerics.separable import SeparableHessian
 
 
 class Local:
@@ -22,8 +22,8 @@ class Local:
         self.gradient = jacobian.T @ self.residuals + problem.folded.gram @ (x - problem.folded.centre)
         memo = problem.memo if not problem.residuals.products else {}
         if "hessian" not in memo:
-            memo["hessian"] = gram(jacobian, None, problem.folded.gram)
-        self.gauss_newton: Sparse = memo["hessian"]
+            memo["hessian"] = SeparableHessian.of(problem) or gram(jacobian, None, problem.folded.gram)
+        self.gauss_newton: Sparse | SeparableHessian = memo["hessian"]
         self.normals: Sparse = problem.constraints.jacobian(x)
         reached = np.append(x, problem.constraints.value(x))
         self.room_below = np.append(problem.lower, problem.row_lower) - reached
@@ -40,7 +40,7 @@ class Local:
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.gradient.sum() + self.gauss_newton.data.sum() + self.normals.data.sum()))
+        return bool(np.isfinite(self.gradient.sum() + self.gauss_newton.diagonal().sum() + self.normals.data.sum()))
 
     def curvature(self, multipliers: Floats) -> Sparse:
         """What the exact Hessian of the Lagrangian adds to the Gauss-Newton one."""
@@ -80,17 +80,15 @@ class Kkt:
         self.factor: Factor = memo["factor"]
 
     def _factored(self) -> Factor:
-        local, hessian = self.local, self.hessian
-        matrix, normals = hessian, local.normals[self.rows]
-        if len(self.free) < local.problem.size:
-            matrix, normals = hessian[self.free][:, self.free], normals[:, self.free]
-        scale = np.sqrt(local.softness[self.free])
-        if len(self.rows):
-            lengths = np.sqrt(row_sums(normals, scaled(normals, columns=scale).data ** 2))
-            corner = sparse.csr_array((len(self.rows),) * 2)
-            matrix = two_by_two(matrix, normals.T.tocsr(), normals, corner)
-            scale = np.append(scale, reciprocal(lengths))
-        return Factor(matrix, scale, leading=int(np.searchsorted(self.free, local.problem.cell_count)))
+        local, hessian, free = self.local, self.hessian, self.free
+        all_free = len(free) == local.problem.size
+        normals = local.normals[self.rows] if all_free else local.normals[self.rows][:, free]
+        scale = np.sqrt(local.softness[free])
+        scale = np.append(scale, reciprocal(np.sqrt(row_sums(normals, scaled(normals, columns=scale).data ** 2))))
+        if isinstance(hessian, SeparableHessian):
+            return hessian.factor(free, normals, scale)
+        matrix = bordered(hessian if all_free else hessian[free][:, free], normals)
+        return Factor(matrix, scale, leading=int(np.searchsorted(free, local.problem.cell_count)))
 
     @property
     def curves_down(self) -> bool:
@@ -125,8 +123,7 @@ class Kkt:
 
     def _padded(self, functions: Sparse) -> Sparse:
         functions = functions if len(self.free) == functions.shape[1] else functions[:, self.free]
-        shape = (functions.shape[0], self.factor.size)
-        return sparse.csr_array((functions.data, functions.indices, functions.indptr), shape=shape)
+        return widened(functions, self.factor.size)
 
     def variances(self, functions: Sparse) -> Floats:
         """The diagonal of F Z (Z'HZ)^-1 Z' F'; NaN for a linear function that the problem does not determine."""

@@ -76,7 +76,7 @@ class Layout:
         design.sum_duplicates()
         response = (term_values(system, equation, (equation.response,)) - self.centre[-1]) / self.spread[-1]
         weights = np.ones(height) if equation.weights is None else equation.select(equation.weights)
-        return design, response, weights, equation.select(system.columns[equation.response.column].cell_of_row())
+        return design, response, weights, system.columns[equation.response.column].cells_at(equation.rows)
 
     def to_raw(self) -> tuple[Floats, Sparse]:
         names, stretch = self.equation.names, self.spread[-1] / self.spread[:-1]

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from emdsl.ir.functions import widened
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import Ints, Sparse, from_entries, joined, linked
+from emdsl.numerics.arrays import Ints, Sparse, from_entries, joined, linked, widened
 
 
 def split(system: System, by_column: bool = False) -> list[System]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from emdsl.ir.system import HELPER, Constraints, System
 from emdsl.notices import Notice, listing, number
-from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Mask, entry_rows, row_sums
+from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Mask, entry_rows, mean_and_spread, row_sums
 from emdsl.numerics.raking import Polytope, rake
 from emdsl.presolve.linear import Equalities, always_tight, entry_ends, implied_ranges, polytope
 
@@ -51,8 +51,8 @@ def data_moments(system: System) -> tuple[Floats, Floats]:
     spread = np.abs(centre)
     for name in system.variables:
         if name in system.columns and 0 < len((column := system.columns[name]).cells) < len(column.values):
-            centre[column.cells] = np.nanmean(column.values)
-            spread[column.cells] = np.nanstd(column.values) or abs(np.nanmean(column.values))
+            mean, deviation = mean_and_spread(column.values)
+            centre[column.cells], spread[column.cells] = mean, deviation or abs(mean)
     if not spread.all():
         # Nothing observed: size the cell from the constraints that it is in.
         region = polytope(system.constraints, system.cells.lower, system.cells.upper)

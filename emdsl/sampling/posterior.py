@@ -134,7 +134,7 @@ class RegressionPosterior(Posterior):
         if self.df <= 0:
             line = system.equations[0].line
             raise EstimationError(f"line {line}: no degrees of freedom are left, so there is no variance to draw from")
-        self.hessian = Local(problem, optimum.x).gauss_newton
+        self.hessian = Local(problem, optimum.x).gauss_newton.tocsr()
         self.whole = Factor(self.hessian, leading=self.count)
         self.inner = Factor(self.hessian[self.count :][:, self.count :])
         self.weights = self.hessian.diagonal()[: self.count] / scale.spread**2  # a cell's precision, times the variance

@@ -70,7 +70,9 @@ def _dense(keys: pl.Series) -> tuple[np.ndarray, int]:
     low, high = keys.min(), keys.max()
     if isinstance(low, int) and isinstance(high, int) and high - low < max(len(keys), 2**16) and abs(high) < 2**62:
         offsets = (keys.cast(pl.Int64) - low).fill_null(high - low + 1).to_numpy()  # a lookup beats hashing
-        numbers = np.cumsum(np.bincount(offsets) > 0) - 1
+        seen = np.zeros(high - low + 2, dtype=bool)
+        seen[offsets] = True
+        numbers = np.cumsum(seen) - 1
         return numbers[offsets], int(numbers[-1]) + 1
     distinct = keys.unique()
     places = keys.replace_strict(distinct, pl.Series(np.arange(len(distinct))), return_dtype=pl.Int64)
