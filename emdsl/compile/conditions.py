@@ -81,12 +81,13 @@ class _Comparison:
         if isinstance(left, nodes.Text) or isinstance(right, nodes.Text):
             # Comparing with "" is how a model asks about empty cells.
             empty_allowed = any(isinstance(side, nodes.Text) and not side.value.strip() for side in (left, right))
-            result = compare(self._text(left, empty_allowed), self._text(right, empty_allowed))
+            result = compare(self._text(left, right, empty_allowed), self._text(right, left, empty_allowed))
         elif self._is_text(left) and self._is_text(right):
-            result = compare(self._text(left, False), self._text(right, False))
+            result = compare(self._text(left, right, False), self._text(right, left, False))
         else:
             equality = symbol in ("==", "!=")
-            result = compare(self._number(left, equality), self._number(right, equality))
+            one, other = self._number(left, equality), self._number(right, equality)
+            result = compare(_as_stored(one, other), _as_stored(other, one))
         return np.broadcast_to(result, len(self.data))
 
     def _is_text(self, node: nodes.Expr) -> bool:
@@ -101,9 +102,10 @@ class _Comparison:
             message = f"{place}: `{name.name}` is missing, and a column in `where` must be complete"
             raise self.data.error(message, name.span, hint)
 
-    def _text(self, node: nodes.Expr | nodes.Text, empty_allowed: bool) -> Any:
+    def _text(self, node: nodes.Expr | nodes.Text, beside: nodes.Expr | nodes.Text, empty_allowed: bool) -> Any:
         if isinstance(node, nodes.Text):
-            return node.value.strip()
+            is_column = isinstance(beside, nodes.Name) and beside.name not in self.data.model.params
+            return self.data.as_level(beside.name, node.value) if is_column else node.value.strip()  # type: ignore[union-attr]
         if not isinstance(node, nodes.Name) or node.name in self.data.model.params:
             raise self.data.error("a number is compared with text", node.span, "remove the quotes")
         codes, levels = self.data.categories(node.name)
@@ -127,8 +129,19 @@ class _Comparison:
         return values
 
 
+def _as_stored(value: Any, column: Any) -> Any:
+    """A column of 32-bit floats, which is Stata's default, holds 0.1 as 0.10000000149; so 0.1 stands for that."""
+    if np.ndim(value) or not np.ndim(column):
+        return value
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+        if float(str(single)) != value or float(single).is_integer():
+            return value
+        return float(single) if np.array_equal(column.astype(np.float32), column, equal_nan=True) else value
+
+
 def _as_number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        return np.nan
+        return {"true": 1.0, "false": 0.0}.get(text.lower(), np.nan)

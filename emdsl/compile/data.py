@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -124,6 +125,15 @@ class Data:
         first = np.empty(size, dtype=np.int64)
         first[groups[::-1]] = positions[::-1]
         return groups, first
+
+    def as_level(self, name: str, text: str) -> str:
+        """The level that a model's text stands for: a cell written "TRUE" or "1.50" has the level true or 1.5."""
+        (codes, levels), text = self._all_categories(name), text.strip()
+        for spelling in (text, normalize("NFC", text), text.lower() if text.lower() in ("true", "false") else text):
+            if spelling in levels:
+                return spelling
+        written = codes[self.table.rows_with(name, text)]
+        return levels[written.max()] if (written >= 0).any() else text
 
     def level(self, name: str, position: int) -> str:
         codes, levels = self._all_categories(name)

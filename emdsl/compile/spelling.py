@@ -46,7 +46,7 @@ def _unmatched(data: Data, column: object, options: list[nodes.Expr | nodes.Text
     for option in options:
         if not isinstance(column, nodes.Name) or not isinstance(option, nodes.Text):
             continue
-        text, levels = option.value.strip(), data.categories(column.name)[1]
+        text, levels = data.as_level(column.name, option.value), data.categories(column.name)[1]
         if text and text not in levels:
             message, hint = f'line {option.span.line}: `{column.name}` is never "{text}"', suggest(text, levels[:1000])
             yield Notice("no_rows", f"{message}; {hint}" if hint else message)

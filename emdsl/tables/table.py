@@ -95,6 +95,10 @@ class Table:
         others = column.take(np.flatnonzero(unreadable)).text().str.strip_chars()
         return "date" if not has_numbers and others.str.contains(_DATE).all() else "text"
 
+    def rows_with(self, name: str, text: str) -> np.ndarray:
+        """Where a cell is written like this."""
+        return (self.column(self._position(name)).text().str.strip_chars() == text).fill_null(False).to_numpy()
+
     def texts(self, name: str, rows: Sequence[int] | np.ndarray) -> list[str]:
         """The cells as the user wrote them."""
         return self.column(self._position(name)).take(np.asarray(rows, dtype=np.int64)).text().fill_null("").to_list()

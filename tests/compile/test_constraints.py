@@ -234,3 +234,25 @@ def test_levels_that_differ_only_in_spelling_are_a_warning(other):
 def test_a_text_that_its_column_never_holds_is_a_warning(line):
     result = fit(f"var y; y ~ 1; {line}", {"g": ["north", "south"] * 2, "y": [1, 2, nan, nan]})
     assert message(result, "no_rows").startswith('line 3: `g` is never "suoth"; did you mean south')
+
+
+@pytest.mark.parametrize(
+    ("flag", "condition"),
+    [
+        ([False, True, False], "flag == 1"),
+        ([True, False, True], "flag != 1"),
+        ([False, True, False], 'flag == "True"'),
+        (["TRUE", "FALSE", "TRUE"], "flag in (0, 2)"),
+        (["FALSE", "TRUE", "FALSE"], 'flag == "TRUE"'),
+        (["1.00", "1.50", "2.00"], 'flag == "1.50"'),
+        (["1.1", "1.10", "A"], 'flag == "1.10"'),
+        (["Lyon", "Ni\u0302mes", "Pau"], '"Ni\u0302mes" == flag'),
+        (np.float32([0.3, 0.1, 0.2]), "flag == 0.1"),
+        (np.float32([0.3, 0.1, 0.2]).astype(float), "0.1 >= flag"),
+        ([0.3, 0.1, float(np.float32(0.1))], "flag <= 0.1"),
+        ([123456792, 123456790, 0], "flag == 123456790"),
+    ],
+)
+def test_a_condition_finds_a_value_however_its_column_stores_it(flag, condition):
+    result = fit(f"var y; missing y where {condition}; y ~ 1; y >= 9 where {condition}", {"y": [1, 0, 3], "flag": flag})
+    assert result.data.y.tolist() == [1, 9, 3] and "no_rows" not in codes(result)
