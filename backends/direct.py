@@ -32,7 +32,7 @@ class DirectBackend(Backend):
         clock, x = Clock(time_limit), problem.start
         if problem.residuals.products and not problem.constraints.size:
             x = _alternate(problem, x, clock)
-        found = refine(problem, x, NEWTON_ROUNDS, clock)
+        found = refine(problem, x, NEWTON_ROUNDS, clock, roughly=True)
         if found.converged:
             return Solution("solved", found.x)
         return Solution("failed", found.x, "Newton's method did not settle")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -214,5 +216,25 @@ def stack(functions: list[VectorFunction], unknowns: int) -> VectorFunction:
     return VectorFunction(
         joined([function.constant for function in functions]),
         linear[0] if len(linear) == 1 else sparse.vstack(linear, format="csr"),
-        tuple(products),
+        _merged(products),
+    )
+
+
+def _merged(batches: list[Products]) -> tuple[Products, ...]:
+    """One batch for each form of product, since every batch costs a pass over all the outputs."""
+    alike: dict[tuple, list[Products]] = {}
+    for batch in batches:
+        alike.setdefault(tuple((curve.steps, curve.power) for curve in batch.curves), []).append(batch)
+
+    def together(records: Sequence[Any], *names: str) -> Any:
+        return replace(records[0], **{name: joined([getattr(own, name) for own in records]) for name in names})
+
+    return tuple(
+        replace(
+            together(own, "rows", "multiplier"),
+            curves=tuple(
+                together(curves, "index", "shift", "stretch") for curves in zip(*(b.curves for b in own), strict=True)
+            ),
+        )
+        for own in alike.values()
     )

@@ -27,7 +27,8 @@ class Refined:
     multipliers: Floats | None = None
 
 
-def refine(problem: Problem, x: Floats, rounds: int, clock: Clock) -> Refined:
+def refine(problem: Problem, x: Floats, rounds: int, clock: Clock, roughly: bool = False) -> Refined:
+    """`roughly` leaves the last step or two to the recheck, which would take them again."""
     x = np.clip(x, problem.lower, problem.upper)
     sides: Ints | None = None
     multipliers = np.zeros(problem.size + problem.constraints.size)
@@ -54,7 +55,8 @@ def refine(problem: Problem, x: Floats, rounds: int, clock: Clock) -> Refined:
         length = float((np.abs(step.direction) / (1 + np.abs(x))).max(initial=0.0))
         # In a very flat valley rounding error keeps the steps from shrinking to nothing.
         stalled = length < 1e-6 and length > (0.5 if exact else 0.99) * previous
-        if length < (1e-8 if exact else 1e-10) or stalled:
+        closing_in = roughly and exact and length < 1e-3 and length < 0.02 * previous < np.inf
+        if length < (1e-8 if exact else 1e-10) or stalled or closing_in:
             return Refined(x, True, kkt, multipliers)
         previous = length
     return Refined(x, False)
