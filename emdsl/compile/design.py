@@ -12,7 +12,19 @@ from scipy import sparse
 from emdsl.errors import DataError
 from emdsl.ir.problem import Folded
 from emdsl.ir.system import Equation, Piece, System, Term
-from emdsl.numerics.arrays import Floats, Ints, Sparse, from_dense, from_entries, gram, joined, mean_and_spread, runs
+from emdsl.numerics.arrays import (
+    NO_INDEX,
+    Floats,
+    Ints,
+    Sparse,
+    entry_rows,
+    from_dense,
+    from_entries,
+    gram,
+    joined,
+    mean_and_spread,
+    runs,
+)
 from emdsl.numerics.factor import Factor
 
 LARGEST = 1e150  # beyond this, squares overflow
@@ -91,18 +103,35 @@ class Design:
                 return at + np.arange(len(term.names))
         return None
 
-    def _parent(self, term: Term) -> int | None:
-        """For slopes by level: where the same levels' own effects start, so that the slopes can be centred."""
+    def _indicators(self, term: Term) -> Sparse | None:
+        """coefficients x the term's own: columns that add up to 1 where each applies, so that it can be centred."""
+        shape = (self.width, len(term.names))
+        unit = NO_INDEX if self._unit is None else self._unit
+        if term.codes is None:
+            return from_entries(np.ones(len(unit)), unit, np.zeros(len(unit)), shape) if len(unit) else None
+        codes = self.equation.select(term.codes)
         for other, at in zip(self.equation.terms, offsets(self.equation), strict=False):
-            if not other.pieces and other.codes is not None and np.array_equal(other.codes, term.codes):  # type: ignore[arg-type]
-                return at
+            if other.pieces or other.codes is None:
+                continue
+            theirs, within = self.equation.select(other.codes), np.full(len(other.names) + 1, -1)
+            within[theirs] = codes  # the last is for the other's reference level
+            if not np.array_equal(within[theirs], codes) or (within[-1] >= 0 and not len(unit)):
+                continue
+            levels = np.flatnonzero(within[:-1] >= 0)
+            found = from_entries(np.ones(len(levels)), at + levels, within[levels], shape)
+            if within[-1] < 0:
+                return found
+            # The reference level is the constant less every other level.
+            rows = np.append(unit, at + np.arange(len(other.names)))
+            signs = np.repeat([1.0, -1.0], [len(unit), len(other.names)])
+            return found + from_entries(signs, rows, np.full(len(rows), within[-1]), shape)
         return None
 
     def _scale(self, system: System, term: Term, offset: int, raw: bool) -> ScaledTerm:
         values = term_values(system, self.equation, term.pieces)
         if raw or not term.pieces:
             return ScaledTerm(term, offset, values, 0.0, 1.0)
-        centred = self._unit is not None if term.codes is None else self._parent(term) is not None
+        centred = self._indicators(term) is not None
         centre, spread = moments(values, ":".join(piece.label for piece in term.pieces), centred)
         if not spread:
             spread = (abs(centre) or 1.0) if np.isnan(values).any() else np.inf
@@ -206,12 +235,11 @@ class Design:
             rows.append(own)
             columns.append(own)
             if scaled.centre:
-                first = self._parent(scaled.term) if scaled.term.codes is not None else None
-                parent = self._unit if first is None else own - scaled.offset + first
-                assert parent is not None
-                values.append(np.full(len(parent), -stretch * scaled.centre))
-                rows.append(parent)
-                columns.append(np.broadcast_to(own, parent.shape))
+                indicators = self._indicators(scaled.term)
+                assert indicators is not None
+                values.append(-stretch * scaled.centre * indicators.data)
+                rows.append(entry_rows(indicators))
+                columns.append(own[indicators.indices])
         to_raw = from_entries(joined(values), joined(rows, int), joined(columns, int), (self.width, self.width))
         if self._rotation is not None:
             identity = sparse.eye_array(self.width, format="csr")

@@ -7,7 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from emdsl.ir.problem import Problem
-from emdsl.numerics.arrays import Floats, Ints, Sparse, bordered, gram, reciprocal, row_sums, scaled, widened
+from emdsl.numerics.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    bordered,
+    gram,
+    reciprocal,
+    row_maxima,
+    row_sums,
+    scaled,
+    widened,
+)
 from emdsl.numerics.factor import Factor
 from emdsl.numerics.separable import SeparableHessian
 
@@ -132,8 +144,18 @@ class Kkt:
         natural = scaled(functions, columns=self.factor.scale)
         sizes = row_sums(natural, natural.data**2)
         variances[variances < 1e-13 * sizes] = 0.0
+        if len(self.rows) and len(slight := np.flatnonzero((variances > 0) & (variances < 1e-3 * sizes))):
+            variances[slight[self._fixed(functions[slight])]] = 0.0  # rounding error can pass for a slight variance
         variances[self.factor.undetermined(functions)] = np.nan
         return variances
+
+    def _fixed(self, functions: Sparse) -> Mask:
+        """Those that the binding rows fix. The Hessian is left out, and with it any bad conditioning."""
+        normals = self.local.normals[self.rows][:, self.free]
+        totals, moves = Factor(gram(normals.T.tocsr())), np.random.default_rng(0).standard_normal((len(self.free), 2))
+        for _ in range(2):
+            moves -= normals.T @ totals.solve(normals @ moves)
+        return np.abs(widened(functions, len(self.free)) @ moves).max(axis=1) < 1e-9 * row_maxima(functions)
 
     def null_moves(self) -> Floats:
         """Two random directions in which the fit does not change; zero if there are none."""

@@ -76,6 +76,40 @@ def test_powers_of_a_year_lose_no_digits():
     np.testing.assert_allclose(result.data.y, truth, atol=1e-5)
 
 
+@pytest.mark.parametrize("terms", ["g + t:g", "t:g + g", "0 + g + t + t:g", "g + t + t:g"])
+def test_slopes_by_level_lose_no_digits_far_from_zero(terms):
+    generator = np.random.default_rng(0)
+    day, level = generator.uniform(0, 5, 40), np.arange(40) % 4
+    frame = pd.DataFrame({"t": 2e7 + day, "g": level, "y": level * (1 - day) + generator.standard_normal(40)})
+    frame.loc[:3, "y"] = nan
+    result = fit(f"var y, t; factor g; y ~ {terms}", frame)
+    lines = [np.polyfit(own.t - 2e7, own.y, 1) for _, own in frame.dropna().groupby("g")]
+    expected = [np.polyval(line, t - 2e7) for line, t in zip(lines, frame.t, strict=False)]
+    np.testing.assert_allclose(result.cells.value, expected, atol=1e-9)
+    assert result.df == 36 - 8
+
+    estimates = result.coefficients.set_index("term").estimate
+    for g, (slope, height) in enumerate(lines):
+        assert estimates.get("t", 0) + estimates.get(f"t:g[{g}]", 0) == pytest.approx(slope)
+        assert estimates.get("(intercept)", 0) + estimates.get(f"g[{g}]", 0) == pytest.approx(height - 2e7 * slope)
+
+
+@pytest.mark.parametrize("seed", [*range(8), 43])
+def test_a_cell_has_no_variance_exactly_where_the_binding_constraints_fix_it(seed):
+    generator = np.random.default_rng(seed)
+    row, column = np.divmod(np.arange(80), 8)
+    frame = pd.DataFrame({"r": row, "c": column, "y": generator.exponential(size=80) ** 3})
+    frame = frame.assign(w=np.exp(generator.normal(0, 4, 80)), a=generator.standard_normal(80))
+    frame = frame.assign(across=frame.groupby("r").y.transform("sum"), down=frame.groupby("c").y.transform("sum"))
+    hidden = generator.random(80) < 0.4
+    model = "var y, a; y ~ a; weights w; y >= 0; sum(y) = across by r; sum(y) = down by c"
+    cells = fit(model, frame.assign(y=frame.y.mask(hidden))).cells
+    binding = np.vstack([np.eye(10)[row[hidden]].T, np.eye(8)[column[hidden]].T, np.eye(len(cells))[cells.value == 0]])
+    fixed = np.diag(np.linalg.pinv(binding, 1e-9) @ binding) > 1 - 1e-9
+    assert (cells.se == 0).tolist() == fixed.tolist()
+    assert cells["flags"].str.contains("at_bound|deduced").tolist() == fixed.tolist()
+
+
 def test_an_aliased_column_changes_no_cell():
     frame, _ = regression_data(0)
     plain = fit("var y, x1, x2; y ~ x1 + x2", frame)
