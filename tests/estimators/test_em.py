@@ -220,3 +220,19 @@ def test_threads_do_not_change_the_result():
     frame = with_holes(correlated(25_000, 9, 0), 0.1, 0)
     one, two = (fit(joint_model(frame), frame, jobs=jobs).cells for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+@pytest.mark.parametrize("rows", [60, 400, 3000])  # no pattern, some, and all repeat often enough to be summed
+def test_the_fit_is_a_fixed_point_of_a_row_by_row_em_step(rows):
+    frame = with_holes(correlated(rows, 5, 1), 0.25, 1)
+    result = fit(joint_model(frame), frame)
+    mean, covariance = pd.Series(result.means).to_numpy(), pd.DataFrame(result.covariances).to_numpy()
+    filled, unexplained = frame.to_numpy(copy=True), np.zeros((5, 5))
+    for row in filled:
+        lost = np.isnan(row)
+        slopes = np.linalg.solve(covariance[~lost][:, ~lost], covariance[~lost][:, lost]).T
+        row[lost] = mean[lost] + slopes @ (row - mean)[~lost]
+        unexplained[np.ix_(lost, lost)] += covariance[lost][:, lost] - slopes @ covariance[~lost][:, lost]
+    np.testing.assert_allclose(result.data, filled, atol=1e-9)
+    np.testing.assert_allclose(filled.mean(axis=0), mean, atol=1e-8)
+    np.testing.assert_allclose(np.cov(filled.T, bias=True) + unexplained / rows, covariance, atol=1e-8)

@@ -1,7 +1,8 @@
 """The E-step: the normal distribution of the missing cells, given the observed ones and the linear equalities.
 
 It works with the precision matrix P. A row's missing cells have covariance inv(P[m, m]), which is inverted once for
-each distinct pattern, and for all patterns of one size together.
+each distinct pattern, and for all patterns of one size together. Patterns that repeat often are iterated on their sums
+of products, at a cost that does not depend on their rows.
 """
 
 from __future__ import annotations
@@ -61,17 +62,24 @@ def invert(blocks: Floats) -> tuple[Floats, Floats]:
 class Expectation:
     """One E-step. It leaves the conditional means in the frame's matrix.
 
-    `counts` are frequency weights for the frame's rows.
+    `counts` are frequency weights for the frame's rows. With `deferred`, the means are there only after `write_means`.
     """
 
     def __init__(
-        self, chain: Chain, theta: Floats, known: Known | None, counts: Floats | None = None, sums: bool = True
+        self,
+        chain: Chain,
+        theta: Floats,
+        known: Known | None,
+        counts: Floats | None = None,
+        sums: bool = True,
+        deferred: bool = False,
     ) -> None:
         self.chain, self.theta, self.known, self.counts = chain, theta, known, counts
         self.frame = frame = chain.frame
         self.precisions = chain.precisions(theta)
         self._at_once = sums and known is None and counts is None
-        results = frame.map(self._condition, frame.groups)
+        self._condensed = frame.pattern_products if deferred and self._at_once else [None] * len(frame.groups)
+        results = frame.map(self._condition, range(len(frame.groups)))
         self.pattern_covariances = [covariance for covariance, _, _ in results]
         self._log_determinant = float(sum(determinant for _, determinant, _ in results))
         self._group_sums = [group_sums for _, _, group_sums in results]
@@ -89,18 +97,39 @@ class Expectation:
     def _entries(self, group: Group) -> Ints:
         return group.patterns[:, None] * self.frame.width + group.patterns[None]
 
-    def _condition(self, group: Group) -> tuple[Floats, float, tuple[Floats, Floats] | None]:
-        rows, precision = self.frame.matrix[group.rows], self.precisions[group.regime]
+    def _condition(self, position: int) -> tuple[Floats, float, tuple[Floats, Floats] | None]:
+        group, condensed = self.frame.groups[position], self._condensed[position]
         entries = self._entries(group)
-        covariance, determinants = invert(precision.take(entries))
+        covariance, determinants = invert(self.precisions[group.regime].take(entries))
+        if condensed is None:
+            rows = self._fill(group, covariance)
+            products = rows.T @ rows if self._at_once else None
+        else:
+            products = self._filled_products(group, covariance, condensed)
+        sums = None if products is None else (products, self._scatter(entries, covariance * group.repeats))
+        drawn = group.repeats if self.counts is None else np.bincount(group.pattern, self.counts[group.rows])
+        return covariance, float(determinants @ drawn), sums
+
+    def _fill(self, group: Group, covariance: Floats) -> Floats:
+        rows = self.frame.matrix[group.rows]
         flat = rows.reshape(-1)
         flat[group.places] = 0.0
-        pull = (rows @ precision).take(group.places)
+        pull = (rows @ self.precisions[group.regime]).take(group.places)
         flat[group.places] = -np.einsum("abn,bn->an", covariance.take(group.pattern, axis=2), pull)
-        repeats = np.bincount(group.pattern)
-        sums = (rows.T @ rows, self._scatter(entries, covariance * repeats)) if self._at_once else None
-        drawn = repeats if self.counts is None else np.bincount(group.pattern, self.counts[group.rows])
-        return covariance, float(determinants @ drawn), sums
+        return rows
+
+    def _filled_products(self, group: Group, covariance: Floats, observed: Floats) -> Floats:
+        """A pattern's means are a linear map of its observed cells, so their products follow from those."""
+        width = self.frame.width
+        slopes = -covariance.transpose(2, 0, 1) @ self.precisions[group.regime][group.patterns.T]
+        mixed = slopes @ observed
+        cross = self._scatter(group.patterns.T[:, :, None] * width + np.arange(width), mixed)
+        square = self._scatter(self._entries(group), (mixed @ slopes.transpose(0, 2, 1)).transpose(1, 2, 0))
+        return observed.sum(axis=0) + cross + cross.T + (square + square.T) / 2
+
+    def write_means(self) -> None:
+        groups, waiting = self.frame.groups, [at for at, own in enumerate(self._condensed) if own is not None]
+        self.frame.map(lambda at: self._fill(groups[at], self.pattern_covariances[at]), waiting)
 
     def _scatter(self, entries: Ints, values: Floats) -> Floats:
         width = self.frame.width

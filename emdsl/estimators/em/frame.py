@@ -35,6 +35,11 @@ class Group:
     places: Ints  # m x rows, into the flattened rows of the matrix
     cells: Ints  # m x rows, into System.cells
 
+    @cached_property
+    def repeats(self) -> Ints:
+        """The rows of each pattern."""
+        return np.bincount(self.pattern)
+
 
 class Frame:
     """Columns are the modelled variables, then the constant and the other covariates.
@@ -181,6 +186,20 @@ class Frame:
         for regime, rows in self.complete:
             products[regime] = self.matrix[rows].T @ self.matrix[rows]
         return products
+
+    @cached_property
+    def pattern_products(self) -> list[Floats | None]:
+        """For each group whose patterns repeat often: patterns x width x width, the products of the observed parts."""
+
+        def condense(group: Group) -> Floats | None:
+            rows, count = self.matrix[group.rows], group.patterns.shape[1]
+            if len(rows) < count * self.width:
+                return None
+            products = np.array([own.T @ own for own in np.split(rows, np.flatnonzero(np.diff(group.pattern)) + 1)])
+            products[np.arange(count), group.patterns] = products[np.arange(count), :, group.patterns] = 0.0
+            return products
+
+        return self.map(condense, self.groups)
 
     def products(self) -> Floats:
         """Of all rows, with the cells as they stand."""

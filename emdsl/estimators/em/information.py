@@ -21,7 +21,7 @@ from emdsl.settings import Clock
 
 UNINFORMED = 1e-6  # a direction with less than this share of the complete-data information
 MOST_PARAMETERS = 2_600
-ROWS_AT_ONCE = 4_096
+ROWS_AT_ONCE = 16_384
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class RowPairs:
             if group.regime == regime:
                 if step.known is None:
                     block, variables = (
-                        step.pattern_covariances[position] * np.sqrt(np.bincount(group.pattern)),
+                        step.pattern_covariances[position] * np.sqrt(group.repeats),
                         group.patterns,
                     )
                 else:

@@ -83,10 +83,11 @@ def ascend(
     known, last = Known.of(chain.frame, constraints), list[Expectation]()
 
     def expect(at: Floats) -> tuple[Statistics, float]:
-        last[:] = [Expectation(chain, at, known, counts)]
+        last[:] = [Expectation(chain, at, known, counts, deferred=True)]
         return last[0].summarise()
 
     statistics, history = climb(chain, theta, expect, clock)
+    last[0].write_means()
     return Maximum(chain, constraints, last[0], statistics, history)
 
 
