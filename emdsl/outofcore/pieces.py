@@ -15,7 +15,7 @@ from emdsl.outofcore.cluster import results_on
 from emdsl.parallel import alone
 from emdsl.settings import Settings
 from emdsl.tables import Table, open_table
-from emdsl.tables.reading import parquet_files
+from emdsl.tables.reading import parquet_errors, parquet_files
 
 VALUES_IN_A_PIECE = 2_000_000
 Answer = TypeVar("Answer")
@@ -31,14 +31,9 @@ class Piece:
     hive: bool
 
     def frame(self) -> pl.DataFrame:
-        try:
-            return (
-                pl.scan_parquet(self.path, glob=False, hive_partitioning=self.hive)
-                .slice(self.start, self.height)
-                .collect()
-            )
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise DataError(f"cannot read {self.path} as Parquet: {str(error).partition(chr(10))[0]}") from error
+        with parquet_errors(self.path):
+            scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=self.hive)
+            return scan.slice(self.start, self.height).collect()
 
     def table(self) -> Table:
         return replace(open_table(self.frame()), source=self.path)
@@ -53,11 +48,9 @@ def find_pieces(folder: str) -> list[Piece]:
     pieces: list[Piece] = []
     offset, first = 0, None
     for file in (str(file.resolve()) for file in files):
-        try:
+        with parquet_errors(file):
             scan = pl.scan_parquet(file, glob=False, hive_partitioning=hive)
             schema, height = scan.collect_schema(), scan.select(pl.len()).collect().item()
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise DataError(f"cannot read {file} as Parquet: {str(error).partition(chr(10))[0]}") from error
         first = first or (file, schema.names())
         if schema.names() != first[1]:
             raise DataError(f"{file} has other columns than {first[0]}")

@@ -54,7 +54,7 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
         binding = [int((state[0] & chosen).sum()) for state, chosen in zip(states, rows, strict=True)]
         violation = max(float(state[1][chosen].max(initial=0.0)) for state, chosen in zip(states, rows, strict=True))
         active = [own for own, amount in zip(solved, binding, strict=True) if amount]
-        cost = None if settings is None and active else _total_cost(active, line, settings)
+        cost = 0.0 if not active else None if settings is None else _cost(active, line, settings)
         records.append(_record(statement, violation, sum(binding), cost))
     for whole in model.integers:
         moved = 0
@@ -63,7 +63,7 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
             moved += int(np.count_nonzero(np.abs(own.final - own.fitted)[cells] > 1e-9))
         records.append(_record(whole, 0.0, moved, None))
     if model.integers and settings is not None:
-        cost = _rounding_cost(solved, settings)
+        cost = _cost(solved, None, settings)
         for record in records[len(model.constraints) :]:
             record["cost"] = cost if record["active"] else 0.0
     return sorted(records, key=lambda record: record["line"])
@@ -74,27 +74,15 @@ def _record(statement: Any, violation: float, binding: int, cost: float | None) 
     return {"line": line, "text": text, "violation": violation, "active": binding > 0, "binding": binding, "cost": cost}
 
 
-def _total_cost(solved: Sequence[Solved], line: int, settings: Settings | None) -> float | None:
-    """None where there is no fit to compare with, as when the model runs away without this line."""
+def _cost(solved: Sequence[Solved], line: int | None, settings: Settings) -> float | None:
+    """Of a line, or for None of the rounding. None where there is no fit to compare with, as when it runs away."""
     total = 0.0
     try:
         for own in solved:
-            assert settings is not None
-            system = own.plan.system
-            released = replace(system, constraints=system.constraints.take(np.flatnonzero(~own.rows_of(line))))
-            total += sum(_rise(part, own.fitted[part.cells.id], settings) for part in _parts(released, own, settings))
-    except (EmdslError, Infeasible):
-        return None
-    return max(total, 0.0) if np.isfinite(total) else None
-
-
-def _rounding_cost(solved: Sequence[Solved], settings: Settings) -> float | None:
-    try:
-        total = sum(
-            _rise(part, own.final[part.cells.id], settings)
-            for own in solved
-            for part in _parts(own.plan.system, own, settings)
-        )
+            system, values = own.plan.system, own.final if line is None else own.fitted
+            if line is not None:
+                system = replace(system, constraints=system.constraints.take(np.flatnonzero(~own.rows_of(line))))
+            total += sum(_rise(part, values[part.cells.id], settings) for part in _parts(system, own, settings))
     except (EmdslError, Infeasible):
         return None
     return max(total, 0.0) if np.isfinite(total) else None

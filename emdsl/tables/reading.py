@@ -8,7 +8,8 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -89,8 +90,14 @@ def _load(path: str, source: str) -> bytes:
 
 
 def _read_parquet(file: Any, source: str, **settings: Any) -> pl.DataFrame:
-    try:
+    with parquet_errors(source):
         return pl.read_parquet(file, **settings)
+
+
+@contextmanager
+def parquet_errors(source: str) -> Iterator[None]:
+    try:
+        yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError) as error:
         raise DataError(f"Cannot read {source} as Parquet: {str(error).strip().partition(chr(10))[0]}") from error
 
