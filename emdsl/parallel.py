@@ -52,7 +52,7 @@ def alone(work: Callable[[Item], Answer], item: Item) -> Answer:
 
 def _answers(work: Callable[[Item], Answer], items: Sequence[Item], settings: Settings) -> Iterator[Answer]:
     if settings.scheduler is not None:
-        from emdsl.outofcore.cluster import map_tasks
+        from emdsl.cluster import map_tasks
 
         yield from map_tasks(alone, work, items, settings)
         return

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from emdsl.cluster import connect
 from emdsl.commands.inputs import refuse_warnings
 from emdsl.compile.data import Data
 from emdsl.errors import DataError, EstimationError, UsageError
 from emdsl.estimators.em.fit import implicit_notice
 from emdsl.estimators.em.structure import read_structure
 from emdsl.numerics.arrays import Floats
-from emdsl.outofcore.cluster import connect
 from emdsl.outofcore.likelihood import NormalModel, fit_normal_model
 from emdsl.outofcore.pieces import Passes, Piece, find_pieces
 from emdsl.outofcore.regression import Regressions, fit_regressions

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import polars as pl
 
+from emdsl.cluster import results_on
 from emdsl.errors import DataError
-from emdsl.outofcore.cluster import results_on
 from emdsl.parallel import alone
 from emdsl.settings import Settings
 from emdsl.tables import Table, open_table
