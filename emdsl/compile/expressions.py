@@ -76,6 +76,8 @@ class Evaluator:
                 return self.algebra.curve(self.evaluate(node.argument, slots), node.function)
             case nodes.Binary():
                 return self._binary(node, self.evaluate(node.left, slots), self.evaluate(node.right, slots))
+        if not isinstance(node, nodes.Aggregate):
+            raise self.data.error("this method cannot use such an expression", node.span)
         if node.selection != "all" and (whole := self.data.before_hiding()) is not None:
             return self._with_hidden_cells(node, slots, Evaluator(whole, columns_of(whole), self.algebra))
         return self._aggregate(node, slots)
