@@ -26,7 +26,7 @@ class DirectBackend(Backend):
 
     def solve(self, problem: Problem, time_limit: float | None = None) -> Solution:
         from emdsl.ir.problem import Solution
-        from emdsl.numerics.newton import refine
+        from emdsl.optimise.newton import refine
         from emdsl.settings import Clock
 
         clock, x = Clock(time_limit), problem.start
@@ -41,8 +41,8 @@ class DirectBackend(Backend):
 def _alternate(problem: Problem, x: Floats, clock: Clock) -> Floats:
     import numpy as np
 
-    from emdsl.numerics.alternating import improve
     from emdsl.numerics.anderson import Anderson
+    from emdsl.optimise.alternating import improve
 
     cells, coefficients = np.arange(problem.cell_count), np.arange(problem.cell_count, problem.size)
     mixer, best = Anderson(), problem.objective(x)

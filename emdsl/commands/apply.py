@@ -12,7 +12,7 @@ from emdsl.commands.inputs import as_data, as_model, refuse_warnings
 from emdsl.compile.bind import bind
 from emdsl.compile.names import sides, spans_rows
 from emdsl.errors import DataError, UsageError
-from emdsl.estimators.given import fit_given
+from emdsl.families.least_squares.saved import fit_given
 from emdsl.notices import Notice, listing
 from emdsl.output.cells import CellTable
 from emdsl.output.result import Result

@@ -25,8 +25,8 @@ def check(
     model = as_model(model, method, params)
     if data is None:
         return []
-    from emdsl.estimators.ancova import check_something_is_observed
-    from emdsl.estimators.em.structure import is_single_regression, read_structure
+    from emdsl.families.least_squares.fit import check_something_is_observed
+    from emdsl.families.normal.structure import is_single_regression, read_structure
     from emdsl.pipeline.finishing import check_whole_numbers
     from emdsl.pipeline.plan import make_plans
     from emdsl.pipeline.run import reading_notices

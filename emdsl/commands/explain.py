@@ -12,7 +12,7 @@ from emdsl.backend import choose, load_backend
 from emdsl.commands.inputs import ModelLike, as_data, as_model
 from emdsl.compile.design import row_count
 from emdsl.compile.lower import lower
-from emdsl.estimators.em.structure import is_single_regression, read_structure
+from emdsl.families.normal.structure import is_single_regression, read_structure
 from emdsl.ir.system import System
 from emdsl.notices import Notice, count, listing
 from emdsl.output.layout import Printable, Section

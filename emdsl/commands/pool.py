@@ -15,7 +15,7 @@ from emdsl.commands.draw import Draws
 from emdsl.compile.bind import bind
 from emdsl.compile.data import Data
 from emdsl.errors import DataError, EstimationError, UsageError
-from emdsl.estimators.ancova import fit_ancova
+from emdsl.families.least_squares.fit import fit_ancova
 from emdsl.inference.estimates import PartFit
 from emdsl.inference.hessian import t_quantile
 from emdsl.notices import Notice, count, listing

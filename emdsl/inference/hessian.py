@@ -12,12 +12,12 @@ from scipy import sparse
 
 from emdsl.compile.scaling import CellScale
 from emdsl.inference.estimates import CellEstimates
-from emdsl.inference.verify import Optimum
 from emdsl.ir.problem import Problem
 from emdsl.ir.system import Cells
 from emdsl.ir.transforms import data_slope, to_data, to_working
 from emdsl.numerics.arrays import Floats, Mask
-from emdsl.numerics.kkt import Kkt
+from emdsl.optimise.kkt import Kkt
+from emdsl.optimise.verify import Optimum
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,12 @@ from emdsl.cluster import connect
 from emdsl.commands.inputs import refuse_warnings
 from emdsl.compile.data import Data
 from emdsl.errors import DataError, EstimationError, UsageError
-from emdsl.estimators.em.fit import implicit_notice
-from emdsl.estimators.em.structure import read_structure
+from emdsl.families.least_squares.partitioned import Regressions, fit_regressions
+from emdsl.families.normal.fit import implicit_notice
+from emdsl.families.normal.partitioned import NormalModel, fit_normal_model
+from emdsl.families.normal.structure import read_structure
 from emdsl.numerics.arrays import Floats
-from emdsl.outofcore.likelihood import NormalModel, fit_normal_model
 from emdsl.outofcore.pieces import Passes, Piece, find_pieces
-from emdsl.outofcore.regression import Regressions, fit_regressions
 from emdsl.outofcore.survey import add_surveys, bound, survey_piece
 from emdsl.outofcore.totals import Totals, refusal, total_sides
 from emdsl.output.cells import CellTable

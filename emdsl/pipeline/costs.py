@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from emdsl.errors import EmdslError
-from emdsl.estimators.ancova import least_squares, quickly
+from emdsl.families.least_squares.fit import least_squares, quickly
 from emdsl.inference.estimates import PartFit
 from emdsl.inference.hessian import degrees_of_freedom
 from emdsl.ir.system import System
@@ -98,7 +98,7 @@ def _parts(system: System, solved: Solved, settings: Settings) -> Iterator[Syste
 
 def _rise(system: System, values: Floats, settings: Settings) -> float:
     """How much worse these values fit than the system's own optimum: in RSS, or under `method em` as a chi-square."""
-    from emdsl.estimators.em.structure import is_single_regression
+    from emdsl.families.normal.structure import is_single_regression
 
     settings = replace(for_workers(settings), backend="auto")
     if settings.method == "em" and not is_single_regression(system):
@@ -118,8 +118,8 @@ def _rise(system: System, values: Floats, settings: Settings) -> float:
 
 
 def _chi_square(system: System, values: Floats, settings: Settings) -> float:
-    from emdsl.estimators.em.completion import complete
-    from emdsl.estimators.em.fit import maximum_of
+    from emdsl.families.normal.completion import complete
+    from emdsl.families.normal.fit import maximum_of
 
     maximum = maximum_of(system, settings.clock)
     frame, step = maximum.chain.frame, maximum.step

@@ -8,9 +8,9 @@ import numpy as np
 
 from emdsl.compile.constraints import place_name
 from emdsl.errors import ConflictError, EstimationError, TimeLimitError
-from emdsl.estimators.projection import project
 from emdsl.ir.system import HELPER, Statement
 from emdsl.numerics.arrays import Floats, Ints
+from emdsl.optimise.projection import project
 from emdsl.pipeline.plan import Plan
 from emdsl.presolve.conflicts import explain
 from emdsl.presolve.reduce import Infeasible, presolve

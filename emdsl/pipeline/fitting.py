@@ -8,10 +8,10 @@ from functools import partial
 from typing import TypeVar
 
 from emdsl.errors import EstimationError, TimeLimitError
-from emdsl.estimators.ancova import fit_ancova, least_squares
+from emdsl.families.least_squares.fit import fit_ancova, least_squares
 from emdsl.inference.estimates import PartFit
-from emdsl.inference.verify import NoFeasiblePoint
 from emdsl.ir.system import System
+from emdsl.optimise.verify import NoFeasiblePoint
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.pipeline.plan import Plan, by_plan
 from emdsl.presolve.conflicts import explain
@@ -23,13 +23,13 @@ Answer = TypeVar("Answer")
 
 def fit_part(system: System, settings: Settings) -> PartFit:
     if settings.method == "em":
-        from emdsl.estimators.em.fit import fit_em
+        from emdsl.families.normal.fit import fit_em
 
         fit = fit_em(system, settings)
     else:
         fit = fit_ancova(system, settings)
         if any(system.has_unknown(equation, equation.predictors) for equation in system.equations):
-            from emdsl.estimators.guards import missing_predictor_notices
+            from emdsl.families.least_squares.guards import missing_predictor_notices
 
             fit = replace(fit, notices=(*fit.notices, *missing_predictor_notices(fit, settings)))
     if settings.se == "hessian" or not len(system.cells) or not system.equations:

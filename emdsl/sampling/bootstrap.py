@@ -13,14 +13,14 @@ from functools import partial
 import numpy as np
 
 from emdsl.errors import EstimationError, TimeLimitError
-from emdsl.estimators.ancova import coefficients_by_name, least_squares, quickly
-from emdsl.estimators.em.completion import complete
-from emdsl.estimators.em.fit import estimate, links_of_cells
-from emdsl.estimators.em.iterate import NotConverged, ascend
-from emdsl.estimators.em.model import Collapse
-from emdsl.estimators.em.structure import is_single_regression
-from emdsl.estimators.em.summary import named_coefficients
-from emdsl.estimators.em.support import degrees_of_freedom
+from emdsl.families.least_squares.fit import coefficients_by_name, least_squares, quickly
+from emdsl.families.normal.completion import complete
+from emdsl.families.normal.fit import estimate, links_of_cells
+from emdsl.families.normal.iterate import NotConverged, ascend
+from emdsl.families.normal.model import Collapse
+from emdsl.families.normal.structure import is_single_regression
+from emdsl.families.normal.summary import named_coefficients
+from emdsl.families.normal.support import degrees_of_freedom
 from emdsl.inference.estimates import Coefficients, PartFit
 from emdsl.inference.hessian import Spread, conditional_variances, summarise
 from emdsl.ir.system import System

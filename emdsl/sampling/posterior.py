@@ -16,15 +16,13 @@ from scipy import sparse
 
 from emdsl.compile.lower import Lowered, lower
 from emdsl.errors import EstimationError, UsageError
-from emdsl.estimators.ancova import check_something_is_observed, coefficients_by_name, quickly
-from emdsl.estimators.em.completion import complete
-from emdsl.estimators.em.estep import Expectation, Known
-from emdsl.estimators.em.fit import estimate, implicit_notice
-from emdsl.estimators.em.model import Collapse, Statistics
-from emdsl.estimators.em.structure import NotNormal, is_single_regression
-from emdsl.estimators.em.summary import named_coefficients
-from emdsl.estimators.projection import nearest
-from emdsl.estimators.search import Search
+from emdsl.families.least_squares.fit import check_something_is_observed, coefficients_by_name, quickly
+from emdsl.families.normal.completion import complete
+from emdsl.families.normal.estep import Expectation, Known
+from emdsl.families.normal.fit import estimate, implicit_notice
+from emdsl.families.normal.model import Collapse, Statistics
+from emdsl.families.normal.structure import NotNormal, is_single_regression
+from emdsl.families.normal.summary import named_coefficients
 from emdsl.inference.estimates import Coefficients
 from emdsl.inference.hessian import cell_spread, degrees_of_freedom
 from emdsl.ir.system import HELPER, System
@@ -32,7 +30,9 @@ from emdsl.ir.transforms import to_working
 from emdsl.notices import Notice, listing
 from emdsl.numerics.arrays import NO_INDEX, Floats, Mask, Sparse, reciprocal, scaled
 from emdsl.numerics.factor import Factor
-from emdsl.numerics.kkt import Local
+from emdsl.optimise.kkt import Local
+from emdsl.optimise.projection import nearest
+from emdsl.optimise.search import Search
 from emdsl.parallel import for_workers
 from emdsl.sampling.walk import Conditional, Walk
 from emdsl.settings import Settings

@@ -14,14 +14,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from emdsl.estimators.starts import set_helpers
 from emdsl.ir.system import HELPER, System
 from emdsl.ir.transforms import data_slope, to_data, to_working
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, linked, reciprocal, scaled
 from emdsl.numerics.raking import rake
+from emdsl.numerics.truncated import truncated_normal
+from emdsl.optimise.starts import set_helpers
 from emdsl.presolve.linear import polytope
 from emdsl.sampling.directions import Batch, batches, null_directions, whitened
-from emdsl.sampling.truncated import truncated_normal
 
 BASES = 4
 WIDEST_SLICE = 30.0  # standard deviations, where a line has no end

@@ -11,8 +11,8 @@ from emdsl.commands.inputs import as_data, as_model
 from emdsl.compile.bind import bind
 from emdsl.compile.lower import lower
 from emdsl.numerics.arrays import mean_and_spread
-from emdsl.numerics.kkt import Kkt, Local
-from emdsl.numerics.separable import SeparableHessian
+from emdsl.optimise.kkt import Kkt, Local
+from emdsl.optimise.separable import SeparableHessian
 
 
 def table(seed, rows, groups, hidden=0.4):

@@ -10,12 +10,12 @@ from scipy import sparse
 from emdsl.backend import Choice, choose
 from emdsl.compile.scaling import CellScale
 from emdsl.errors import EstimationError
-from emdsl.estimators.starts import first_start, started_near
-from emdsl.inference.verify import NoFeasiblePoint, NoOptimum, Optimum, minimise, ways_down
 from emdsl.ir.problem import Problem
 from emdsl.ir.system import HELPER, System
 from emdsl.notices import Notice, number
 from emdsl.numerics.arrays import Floats
+from emdsl.optimise.starts import first_start, started_near
+from emdsl.optimise.verify import NoFeasiblePoint, NoOptimum, Optimum, minimise, ways_down
 from emdsl.settings import Settings
 
 RUNAWAY = 100.0  # standard deviations from where the cell started

@@ -21,7 +21,7 @@ from emdsl.numerics.arrays import (
     widened,
 )
 from emdsl.numerics.factor import Factor
-from emdsl.numerics.separable import SeparableHessian
+from emdsl.optimise.separable import SeparableHessian
 
 
 class Local:

@@ -11,15 +11,15 @@ import numpy as np
 
 from emdsl.compile.lower import Lowered, lower
 from emdsl.errors import EstimationError, TimeLimitError
-from emdsl.estimators.search import Search
 from emdsl.inference.estimates import Coefficients, Likelihood, PartFit, Regression
 from emdsl.inference.hessian import cell_spread, degrees_of_freedom, summarise
 from emdsl.inference.parameters import equation_record
-from emdsl.inference.verify import Optimum
 from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats
-from emdsl.numerics.kkt import Kkt, Local
+from emdsl.optimise.kkt import Kkt, Local
+from emdsl.optimise.search import Search
+from emdsl.optimise.verify import Optimum
 from emdsl.settings import Settings
 
 MOST_COEFFICIENTS_WITH_COVARIANCE = 1_000

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emdsl.estimators.em.frame import Frame
+from emdsl.families.normal.frame import Frame
 from emdsl.numerics.arrays import Floats, Ints, joined
 
 ALIASED = 1e-12

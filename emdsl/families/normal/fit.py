@@ -12,17 +12,17 @@ from functools import partial
 import numpy as np
 
 from emdsl.errors import EstimationError, TimeLimitError, UsageError
-from emdsl.estimators.ancova import fit_ancova
-from emdsl.estimators.em.completion import Completion, complete
-from emdsl.estimators.em.estep import Expectation
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.information import MOST_PARAMETERS, Information, Uncertainty
-from emdsl.estimators.em.iterate import Maximum, NotConverged, ascend, maximise_likelihood
-from emdsl.estimators.em.model import Chain, Collapse
-from emdsl.estimators.em.regression import closed_form_likelihood
-from emdsl.estimators.em.structure import Structure, is_single_regression, read_structure
-from emdsl.estimators.em.summary import likelihood, regressions, saved_parameters
-from emdsl.estimators.em.support import check_support, degrees_of_freedom
+from emdsl.families.least_squares.fit import fit_ancova
+from emdsl.families.normal.completion import Completion, complete
+from emdsl.families.normal.estep import Expectation
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.information import MOST_PARAMETERS, Information, Uncertainty
+from emdsl.families.normal.iterate import Maximum, NotConverged, ascend, maximise_likelihood
+from emdsl.families.normal.model import Chain, Collapse
+from emdsl.families.normal.regression import closed_form_likelihood
+from emdsl.families.normal.structure import Structure, is_single_regression, read_structure
+from emdsl.families.normal.summary import likelihood, regressions, saved_parameters
+from emdsl.families.normal.support import check_support, degrees_of_freedom
 from emdsl.inference.estimates import CellEstimates, PartFit
 from emdsl.inference.hessian import summarise
 from emdsl.ir.system import System

@@ -10,8 +10,8 @@ from emdsl.backend import Choice, load_backend
 from emdsl.errors import EmdslError, EstimationError
 from emdsl.ir.problem import Problem, Solution
 from emdsl.numerics.arrays import Floats, Ints
-from emdsl.numerics.kkt import Kkt, Local
-from emdsl.numerics.newton import NO_PRESSURE, refine
+from emdsl.optimise.kkt import Kkt, Local
+from emdsl.optimise.newton import NO_PRESSURE, refine
 from emdsl.settings import Clock
 
 POLISH_ROUNDS = 25

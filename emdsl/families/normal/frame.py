@@ -13,7 +13,7 @@ import numpy as np
 from emdsl.compile.design import moments
 from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import EstimationError
-from emdsl.estimators.em.structure import Structure
+from emdsl.families.normal.structure import Structure
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, joined
 

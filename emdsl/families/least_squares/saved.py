@@ -12,16 +12,15 @@ from emdsl.compile.equations import INTERCEPT
 from emdsl.compile.lower import lower
 from emdsl.compile.scaling import CellScale, constrained
 from emdsl.errors import DataError
-from emdsl.estimators.ancova import quickly
-from emdsl.estimators.em.completion import complete
-from emdsl.estimators.em.estep import Expectation, Known
-from emdsl.estimators.em.fit import cell_estimates
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.identities import with_identities
-from emdsl.estimators.em.information import Uncertainty
-from emdsl.estimators.em.model import Chain
-from emdsl.estimators.em.structure import Block, Structure, is_single_regression, row_mask, with_covariates
-from emdsl.estimators.search import Search
+from emdsl.families.least_squares.fit import quickly
+from emdsl.families.normal.completion import complete
+from emdsl.families.normal.estep import Expectation, Known
+from emdsl.families.normal.fit import cell_estimates
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.identities import with_identities
+from emdsl.families.normal.information import Uncertainty
+from emdsl.families.normal.model import Chain
+from emdsl.families.normal.structure import Block, Structure, is_single_regression, row_mask, with_covariates
 from emdsl.inference.estimates import CellEstimates, PartFit
 from emdsl.inference.hessian import cell_spread, summarise
 from emdsl.inference.parameters import SavedEquation
@@ -29,7 +28,8 @@ from emdsl.ir.problem import Folded
 from emdsl.ir.system import Equation, System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, joined
-from emdsl.numerics.kkt import Local
+from emdsl.optimise.kkt import Local
+from emdsl.optimise.search import Search
 from emdsl.settings import Settings
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import sparse
 
-from emdsl.estimators.em.estep import Expectation
-from emdsl.estimators.projection import nearest
+from emdsl.families.normal.estep import Expectation
 from emdsl.inference.hessian import Spread, cell_spread
 from emdsl.ir.system import Constraints
 from emdsl.ir.transforms import to_data, to_working
 from emdsl.numerics.arrays import NO_INDEX, Floats, from_entries, linked
+from emdsl.optimise.projection import nearest
 from emdsl.settings import Settings
 
 NO_BACKEND = "none"

@@ -9,9 +9,9 @@ import numpy as np
 from emdsl.compile.scaling import CellScale
 from emdsl.ir.problem import Problem
 from emdsl.ir.system import HELPER, System
-from emdsl.numerics.alternating import improve
 from emdsl.numerics.arrays import Floats
 from emdsl.numerics.raking import inside, rake
+from emdsl.optimise.alternating import improve
 from emdsl.presolve.linear import polytope
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from emdsl.errors import EstimationError
-from emdsl.estimators.em.estep import Known
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.model import Chain, Statistics, inverse_root
+from emdsl.families.normal.estep import Known
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.model import Chain, Statistics, inverse_root
 from emdsl.notices import count, listing
 from emdsl.numerics.arrays import Floats, entry_rows
 

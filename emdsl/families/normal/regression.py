@@ -8,12 +8,12 @@ import numpy as np
 
 from emdsl.compile.design import term_values
 from emdsl.compile.lower import Lowered
-from emdsl.estimators.em.structure import plain_piece
+from emdsl.families.normal.structure import plain_piece
 from emdsl.inference.estimates import Likelihood
 from emdsl.inference.hessian import conditional_variances
-from emdsl.inference.verify import Optimum
 from emdsl.numerics.arrays import NO_INDEX, gram
 from emdsl.numerics.factor import Factor
+from emdsl.optimise.verify import Optimum
 
 
 def closed_form_likelihood(lowered: Lowered, optimum: Optimum) -> Likelihood:

@@ -11,12 +11,13 @@ import numpy as np
 from emdsl.compile.data import Data
 from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import EstimationError
-from emdsl.estimators.em import summary
-from emdsl.estimators.em.completion import Completion, unconstrained
-from emdsl.estimators.em.estep import Expectation, Known
-from emdsl.estimators.em.fit import cell_estimates, link_squares
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.information import (
+from emdsl.families.least_squares.partitioned import REASON
+from emdsl.families.normal import summary
+from emdsl.families.normal.completion import Completion, unconstrained
+from emdsl.families.normal.estep import Expectation, Known
+from emdsl.families.normal.fit import cell_estimates, link_squares
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.information import (
     MOST_PARAMETERS,
     Information,
     RowPairs,
@@ -25,16 +26,15 @@ from emdsl.estimators.em.information import (
     differenced,
     louis,
 )
-from emdsl.estimators.em.iterate import NotConverged, climb, complete_statistics, first_parameters, first_statistics
-from emdsl.estimators.em.model import Chain, Collapse, Statistics
-from emdsl.estimators.em.structure import Structure, read_structure
-from emdsl.estimators.em.support import link_degrees, observations
+from emdsl.families.normal.iterate import NotConverged, climb, complete_statistics, first_parameters, first_statistics
+from emdsl.families.normal.model import Chain, Collapse, Statistics
+from emdsl.families.normal.structure import Structure, read_structure
+from emdsl.families.normal.support import link_degrees, observations
 from emdsl.inference.estimates import CellEstimates, Likelihood
 from emdsl.ir.system import System, Term
 from emdsl.numerics.arrays import NO_INDEX, Floats, Sparse, scaled
 from emdsl.numerics.factor import Factor
 from emdsl.outofcore.pieces import Passes, Piece
-from emdsl.outofcore.regression import REASON
 from emdsl.outofcore.survey import Survey, bound
 from emdsl.outofcore.totals import Totals, refusal
 from emdsl.output.result import Part

@@ -14,8 +14,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from emdsl.estimators.em.estep import Expectation
-from emdsl.estimators.em.model import Chain, Statistics
+from emdsl.families.normal.estep import Expectation
+from emdsl.families.normal.model import Chain, Statistics
 from emdsl.numerics.arrays import Floats, Ints, from_entries, joined
 from emdsl.settings import Clock
 

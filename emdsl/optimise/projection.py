@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.compile.scaling import CellScale, constrained
-from emdsl.estimators.search import Search
-from emdsl.inference.verify import Optimum
 from emdsl.ir.functions import FunctionBuilder
 from emdsl.ir.problem import Folded, Problem
 from emdsl.ir.system import HELPER, System
 from emdsl.numerics.arrays import NO_INDEX, Floats, Sparse, scaled
+from emdsl.optimise.search import Search
+from emdsl.optimise.verify import Optimum
 from emdsl.settings import Settings
 
 

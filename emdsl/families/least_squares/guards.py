@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from emdsl.errors import EstimationError, TimeLimitError
-from emdsl.estimators.ancova import quickly
-from emdsl.estimators.em.completion import complete
-from emdsl.estimators.em.fit import maximum_of
-from emdsl.estimators.em.structure import NotNormal
+from emdsl.families.least_squares.fit import quickly
+from emdsl.families.normal.completion import complete
+from emdsl.families.normal.fit import maximum_of
+from emdsl.families.normal.structure import NotNormal
 from emdsl.inference.estimates import PartFit
 from emdsl.ir.transforms import to_working
 from emdsl.notices import Notice, listing, number

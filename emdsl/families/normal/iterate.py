@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from emdsl.errors import EstimationError
-from emdsl.estimators.em.estep import Expectation, Known
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.identities import describe, pin_evident, try_pin, with_identities
-from emdsl.estimators.em.model import Chain, Collapse, Statistics
+from emdsl.families.normal.estep import Expectation, Known
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.identities import describe, pin_evident, try_pin, with_identities
+from emdsl.families.normal.model import Chain, Collapse, Statistics
 from emdsl.ir.system import Constraints
 from emdsl.ir.transforms import to_working
 from emdsl.notices import Notice, listing

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from emdsl.estimators.em.frame import Frame, Group
-from emdsl.estimators.em.model import Chain, Statistics
+from emdsl.families.normal.frame import Frame, Group
+from emdsl.families.normal.model import Chain, Statistics
 from emdsl.ir.system import Constraints
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, entry_rows, scaled
 from emdsl.numerics.factor import Factor

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from emdsl.numerics.arrays import Floats, Ints, Sparse, reciprocal, row_sums
 from emdsl.numerics.factor import Factor
-from emdsl.numerics.kkt import Local
+from emdsl.optimise.kkt import Local
 
 ROUNDS = 60
 CLOSE = 1e-13  # a slack times its pressure, both in units of a column's spread

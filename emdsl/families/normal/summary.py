@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from emdsl.estimators.em.estep import Expectation
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.information import Information
-from emdsl.estimators.em.iterate import Maximum
-from emdsl.estimators.em.model import Chain
-from emdsl.estimators.em.structure import plain_piece
+from emdsl.families.normal.estep import Expectation
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.information import Information
+from emdsl.families.normal.iterate import Maximum
+from emdsl.families.normal.model import Chain
+from emdsl.families.normal.structure import plain_piece
 from emdsl.inference.estimates import Coefficients, Likelihood, Regression
 from emdsl.numerics.arrays import Floats, joined
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from emdsl.ir.problem import Problem
 from emdsl.numerics.arrays import Floats, Ints, Sparse
-from emdsl.numerics.interior import binding_limits
-from emdsl.numerics.kkt import Kkt, Local, Step
+from emdsl.optimise.interior import binding_limits
+from emdsl.optimise.kkt import Kkt, Local, Step
 from emdsl.settings import Clock
 
 TOUCHING = 1e-7  # in units of a column's spread

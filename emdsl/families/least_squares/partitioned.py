@@ -17,7 +17,7 @@ from emdsl.compile.data import Data
 from emdsl.compile.design import row_count, term_values
 from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import EstimationError
-from emdsl.estimators.ancova import MOST_COEFFICIENTS_WITH_COVARIANCE, covariance_root
+from emdsl.families.least_squares.fit import MOST_COEFFICIENTS_WITH_COVARIANCE, covariance_root
 from emdsl.inference.estimates import CellEstimates, Likelihood, Regression
 from emdsl.inference.hessian import Spread, summarise
 from emdsl.inference.parameters import equation_record

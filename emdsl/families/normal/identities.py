@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from emdsl.errors import EstimationError
-from emdsl.estimators.em.frame import Frame
-from emdsl.estimators.em.model import Chain, inverse_root
+from emdsl.families.normal.frame import Frame
+from emdsl.families.normal.model import Chain, inverse_root
 from emdsl.ir.functions import Curve, FunctionBuilder, VectorFunction, stack
 from emdsl.ir.system import Constraints, Origin, Statement
 from emdsl.ir.transforms import LINKS

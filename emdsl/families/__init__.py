@@ -1,0 +1,1 @@
+"""The model families. Each is one package behind the interface of `emdsl.family`."""

@@ -1,0 +1,1 @@
+"""`method ancova`: least squares over the coefficients and the missing cells together."""

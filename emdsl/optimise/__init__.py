@@ -1,0 +1,1 @@
+"""Minimise a `Problem`: starting values, Newton and interior-point steps, and the check of a backend's answer."""
