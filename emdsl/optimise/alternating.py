@@ -10,7 +10,10 @@ from emdsl.numerics.factor import Factor
 
 
 def improve(problem: Problem, x: Floats, moving: Ints) -> Floats:
-    """One Gauss-Newton step that ignores the constraints: exact where the residuals are linear in `moving`."""
+    """(unknowns,): `x` after one Gauss-Newton step in the unknowns that `moving` indexes, ignoring the constraints.
+
+    The step reaches their least-squares values wherever the residuals are linear in them.
+    """
     jacobian = problem.residuals.jacobian(x)[:, moving]
     folded = problem.folded.gram[moving]
     gradient = jacobian.T @ problem.residuals.value(x) + folded @ (x - problem.folded.centre)

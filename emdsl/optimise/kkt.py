@@ -1,4 +1,9 @@
-"""A problem's derivatives at a point, and the linear system of one set of binding constraints."""
+"""A problem's derivatives at a point, and the Karush-Kuhn-Tucker (KKT) system of one active set.
+
+A *limit* is the pair of bounds on one unknown or on one constraint row. Arrays of shape (limits,) list the unknowns
+first and then the rows. An active set is such an array, `sides`: -1 where the lower bound is active or the limit is an
+equality, 1 where the upper bound is active, and 0 elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,18 @@ from emdsl.optimise.separable import SeparableHessian
 
 
 class Local:
-    """Derivatives of half the objective. Limits are listed for the unknowns first, then for the constraint rows."""
+    """The quadratic model of half the objective at `x`, (unknowns,), with the constraints linearised there.
+
+    Attributes:
+        residuals: (residuals,), of the rows that hold a missing cell.
+        gradient: (unknowns,).
+        gauss_newton: (unknowns, unknowns), the Gauss-Newton Hessian J'J, where J is the residuals' Jacobian.
+        constraint_jacobian: (rows, unknowns).
+        to_lower, to_upper: (limits,), each bound less the present value.
+        is_equality: (limits,).
+        inverse_curvature: (unknowns,), the reciprocal of the Hessian's diagonal. It is the Jacobi preconditioner D.
+        row_inverse_curvature: (rows,), the diagonal of A D A', where A is the constraints' Jacobian.
+    """
 
     def __init__(self, problem: Problem, x: Floats) -> None:
         self.problem, self.x = problem, x
@@ -36,51 +52,61 @@ class Local:
         if "hessian" not in memo:
             memo["hessian"] = SeparableHessian.of(problem) or gram(jacobian, None, problem.folded.gram)
         self.gauss_newton: Sparse | SeparableHessian = memo["hessian"]
-        self.normals: Sparse = problem.constraints.jacobian(x)
+        self.constraint_jacobian: Sparse = problem.constraints.jacobian(x)
         reached = np.append(x, problem.constraints.value(x))
-        self.room_below = np.append(problem.lower, problem.row_lower) - reached
-        self.room_above = np.append(problem.upper, problem.row_upper) - reached
+        self.to_lower = np.append(problem.lower, problem.row_lower) - reached
+        self.to_upper = np.append(problem.upper, problem.row_upper) - reached
         self.is_equality = np.append(problem.lower == problem.upper, problem.row_lower == problem.row_upper)
         diagonal = self.gauss_newton.diagonal()
-        usual = (
+        typical = (
             np.median(diagonal[: problem.cell_count][diagonal[: problem.cell_count] > 0])
             if diagonal[: problem.cell_count].any()
             else 1.0
         )
-        self.softness = 1 / np.where(diagonal > 0, diagonal, usual)  # how far a unit of force moves each unknown
-        self.row_softness = row_sums(self.normals, self.normals.data**2 * self.softness[self.normals.indices])
+        self.inverse_curvature = 1 / np.where(diagonal > 0, diagonal, typical)
+        self.row_inverse_curvature = row_sums(
+            self.constraint_jacobian,
+            self.constraint_jacobian.data**2 * self.inverse_curvature[self.constraint_jacobian.indices],
+        )
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.gradient.sum() + self.gauss_newton.diagonal().sum() + self.normals.data.sum()))
+        return bool(
+            np.isfinite(self.gradient.sum() + self.gauss_newton.diagonal().sum() + self.constraint_jacobian.data.sum())
+        )
 
     def curvature(self, multipliers: Floats) -> Sparse:
-        """What the exact Hessian of the Lagrangian adds to the Gauss-Newton one."""
-        own = self.problem.residuals.hessian(self.x, self.residuals)
-        return own + self.problem.constraints.hessian(self.x, multipliers[self.problem.size :])
+        """(unknowns, unknowns): the Lagrangian's exact Hessian less the Gauss-Newton one, at (limits,) multipliers."""
+        of_residuals = self.problem.residuals.hessian(self.x, self.residuals)
+        return of_residuals + self.problem.constraints.hessian(self.x, multipliers[self.problem.size :])
 
     def change(self, step: Floats) -> Floats:
-        return np.append(step, self.normals @ step)
+        """(limits,): the first-order change in every limited value under a step, (unknowns,)."""
+        return np.append(step, self.constraint_jacobian @ step)
 
     def sides_within(self, distance: float) -> Ints:
-        """-1 or 1 for each limit that is this near its lower or upper end, otherwise 0."""
-        below = self.is_equality | (self.room_below > -distance)
-        return np.where(below, -1, np.where(self.room_above < distance, 1, 0)).astype(np.int8)
+        """(limits,): the active set of the bounds that are violated, or met to within `distance`."""
+        below = self.is_equality | (self.to_lower > -distance)
+        return np.where(below, -1, np.where(self.to_upper < distance, 1, 0)).astype(np.int8)
 
-    def pressure(self, sides: Ints, multipliers: Floats) -> Floats:
-        """How far each binding limit holds the point back; negative where it pulls instead."""
-        return sides * multipliers * np.append(self.softness, self.row_softness)
+    def scaled_multipliers(self, sides: Ints, multipliers: Floats) -> Floats:
+        """(limits,): the Lagrange multipliers in the units of the limits. At a minimum no inequality's is negative."""
+        return sides * multipliers * np.append(self.inverse_curvature, self.row_inverse_curvature)
 
 
 @dataclass(frozen=True)
 class Step:
-    direction: Floats
-    multipliers: Floats
-    consistent: bool
+    direction: Floats  # (unknowns,)
+    multipliers: Floats  # (limits,)
+    consistent: bool  # whether the active constraints can all be met
 
 
 class Kkt:
-    """[[H, A'], [A, 0]] over the unknowns that are not at a bound and the rows that bind."""
+    """The factored KKT matrix [[H, A'], [A, 0]] of the active set `sides`, (limits,).
+
+    H is `hessian`, (unknowns, unknowns), over the `free` unknowns, which are those not at a bound. A is the Jacobian
+    of the active constraint `rows` over the same unknowns.
+    """
 
     def __init__(self, local: Local, hessian: Sparse, sides: Ints) -> None:
         size = local.problem.size
@@ -94,55 +120,69 @@ class Kkt:
     def _factored(self) -> Factor:
         local, hessian, free = self.local, self.hessian, self.free
         all_free = len(free) == local.problem.size
-        normals = local.normals[self.rows] if all_free else local.normals[self.rows][:, free]
-        scale = np.sqrt(local.softness[free])
-        scale = np.append(scale, reciprocal(np.sqrt(row_sums(normals, scaled(normals, columns=scale).data ** 2))))
+        constraint_jacobian = (
+            local.constraint_jacobian[self.rows] if all_free else local.constraint_jacobian[self.rows][:, free]
+        )
+        scale = np.sqrt(local.inverse_curvature[free])
+        scale = np.append(
+            scale,
+            reciprocal(np.sqrt(row_sums(constraint_jacobian, scaled(constraint_jacobian, columns=scale).data ** 2))),
+        )
         if isinstance(hessian, SeparableHessian):
-            return hessian.factor(free, normals, scale)
-        matrix = bordered(hessian if all_free else hessian[free][:, free], normals)
+            return hessian.factor(free, constraint_jacobian, scale)
+        matrix = bordered(hessian if all_free else hessian[free][:, free], constraint_jacobian)
         return Factor(matrix, scale, leading=int(np.searchsorted(free, local.problem.cell_count)))
 
     @property
-    def curves_down(self) -> bool:
-        """Whether some direction along the binding constraints has negative curvature."""
+    def has_negative_curvature(self) -> bool:
+        """Whether the Hessian reduced to the null space of A has a negative eigenvalue, by the matrix's inertia."""
         return self.factor.negative > len(self.rows)
 
-    def respond(self, force: Floats, row_change: Floats | None = None) -> tuple[Floats, Floats]:
-        """The move of the unknowns, and the rows' multipliers, under a force (a vector, or one in each column)."""
+    def respond(self, right_side: Floats, row_change: Floats | None = None) -> tuple[Floats, Floats]:
+        """Solve H d + A' m = `right_side` and A d = `row_change`, which is zero by default.
+
+        `right_side` is (unknowns,) and `row_change` (active rows,). Returns d, (unknowns,) and zero at the active
+        bounds, and the multipliers m, (active rows,). All four may have a second axis, for several systems at once.
+        """
         if row_change is None:
-            row_change = np.zeros((len(self.rows), *force.shape[1:]))
-        solution = self.factor.solve(np.concatenate([force[self.free], row_change]))
-        move = np.zeros(force.shape)
+            row_change = np.zeros((len(self.rows), *right_side.shape[1:]))
+        solution = self.factor.solve(np.concatenate([right_side[self.free], row_change]))
+        move = np.zeros(right_side.shape)
         move[self.free] = solution[: len(self.free)]
         return move, solution[len(self.free) :]
 
     def step(self) -> Step:
-        """The minimum of the quadratic model with every binding limit met exactly."""
+        """The minimum of the quadratic model with every active limit held as an equality."""
         local, size = self.local, self.local.problem.size
-        target = np.where(self.sides < 0, local.room_below, np.where(self.sides > 0, local.room_above, 0.0))
+        target = np.where(self.sides < 0, local.to_lower, np.where(self.sides > 0, local.to_upper, 0.0))
         direction = target[:size]
         wanted = target[size:][self.rows]
         move, row_multipliers = self.respond(
-            -local.gradient - self.hessian @ direction, wanted - (local.normals @ direction)[self.rows]
+            -local.gradient - self.hessian @ direction, wanted - (local.constraint_jacobian @ direction)[self.rows]
         )
         direction = direction + move
         multipliers = np.zeros(len(self.sides))
         multipliers[size + self.rows] = row_multipliers
-        force = local.gradient + self.hessian @ direction + local.normals.T @ multipliers[size:]
-        multipliers[:size] = np.where(self.sides[:size] != 0, -force, 0.0)
-        miss = np.abs((local.normals @ direction)[self.rows] - wanted)
-        return Step(direction, multipliers, bool((miss <= 1e-7 * (1 + np.abs(wanted))).all()))
+        lagrangian_gradient = (
+            local.gradient + self.hessian @ direction + local.constraint_jacobian.T @ multipliers[size:]
+        )
+        multipliers[:size] = np.where(self.sides[:size] != 0, -lagrangian_gradient, 0.0)
+        infeasibility = np.abs((local.constraint_jacobian @ direction)[self.rows] - wanted)
+        return Step(direction, multipliers, bool((infeasibility <= 1e-7 * (1 + np.abs(wanted))).all()))
 
     def _padded(self, functions: Sparse) -> Sparse:
         functions = functions if len(self.free) == functions.shape[1] else functions[:, self.free]
         return widened(functions, self.factor.size)
 
     def variances(self, functions: Sparse) -> Floats:
-        """The diagonal of F Z (Z'HZ)^-1 Z' F'; NaN for a linear function that the problem does not determine."""
+        """(functions,): the diagonal of F Z (Z'HZ)^-1 Z' F', where the columns of Z span the null space of A.
+
+        F is `functions`, (functions, unknowns). A linear function that is not estimable gets NaN.
+        """
         functions = self._padded(functions)
         variances = self.factor.forms(functions)
-        natural = scaled(functions, columns=self.factor.scale)
-        sizes = row_sums(natural, natural.data**2)
+        equilibrated = scaled(functions, columns=self.factor.scale)
+        sizes = row_sums(equilibrated, equilibrated.data**2)
         variances[variances < 1e-13 * sizes] = 0.0
         if len(self.rows) and len(slight := np.flatnonzero((variances > 0) & (variances < 1e-3 * sizes))):
             variances[slight[self._fixed(functions[slight])]] = 0.0  # rounding error can pass for a slight variance
@@ -150,15 +190,18 @@ class Kkt:
         return variances
 
     def _fixed(self, functions: Sparse) -> Mask:
-        """Those that the binding rows fix. The Hessian is left out, and with it any bad conditioning."""
-        normals = self.local.normals[self.rows][:, self.free]
-        totals, moves = Factor(gram(normals.T.tocsr())), np.random.default_rng(0).standard_normal((len(self.free), 2))
+        """(functions,): those in the row space of A. The Hessian is left out, and with it any bad conditioning."""
+        constraint_jacobian = self.local.constraint_jacobian[self.rows][:, self.free]
+        row_gram, moves = (
+            Factor(gram(constraint_jacobian.T.tocsr())),
+            np.random.default_rng(0).standard_normal((len(self.free), 2)),
+        )
         for _ in range(2):
-            moves -= normals.T @ totals.solve(normals @ moves)
+            moves -= constraint_jacobian.T @ row_gram.solve(constraint_jacobian @ moves)
         return np.abs(widened(functions, len(self.free)) @ moves).max(axis=1) < 1e-9 * row_maxima(functions)
 
     def null_moves(self) -> Floats:
-        """Two random directions in which the fit does not change; zero if there are none."""
+        """(unknowns, 2): random null vectors, along which the fit does not change; zero if there are none."""
         moves = np.zeros((self.local.problem.size, 2))
         vectors = self.factor.null_vectors()
         moves[self.free] = (vectors * (np.abs(vectors) > 1e-9) * self.factor.scale[:, None])[: len(self.free)]

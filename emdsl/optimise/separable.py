@@ -32,11 +32,11 @@ from emdsl.numerics.factor import Factor
 class SeparableHessian:
     """jacobian' jacobian + folded. Like a sparse matrix, it has `@`, `diagonal` and `tocsr`."""
 
-    jacobian: Sparse
-    folded: Sparse
+    jacobian: Sparse  # (residuals, unknowns)
+    folded: Sparse  # (unknowns, unknowns): the cross-products of the complete rows
     cell_count: int
-    cells: Ints  # of each residual
-    slopes: Floats  # of each residual in its cell
+    cells: Ints  # (residuals,): the one cell that each holds
+    slopes: Floats  # (residuals,): the derivative of each in its cell
 
     @staticmethod
     def of(problem: Problem) -> SeparableHessian | None:
@@ -74,8 +74,11 @@ class SeparableHessian:
     def _formed(self) -> Sparse:
         return gram(self.jacobian, None, self.folded)
 
-    def factor(self, free: Ints, normals: Sparse, scale: Floats) -> Factor:
-        """Of the Hessian over the `free` unknowns, bordered by `normals`."""
+    def factor(self, free: Ints, constraint_jacobian: Sparse, scale: Floats) -> Factor:
+        """Factor the KKT matrix over the `free` unknowns.
+
+        `constraint_jacobian` is (active rows, free), and `scale`, (free + active rows,), equilibrates the matrix.
+        """
         jacobian, matrix, cells, slopes = self.jacobian, self.folded, self.cells, self.slopes
         if len(free) < jacobian.shape[1]:
             place = np.full(jacobian.shape[1], -1)
@@ -85,42 +88,42 @@ class SeparableHessian:
             matrix = gram(jacobian[~moving][:, free], None, matrix[free][:, free])
             jacobian, cells, slopes = jacobian[moving][:, free], place[cells[moving]], slopes[moving]
         size, leading = len(scale), int(np.searchsorted(free, self.cell_count))
-        owners = from_entries(1 / slopes, cells, np.arange(len(cells)), (size, len(cells)))
-        shear = _Shear(widened(jacobian, size), owners, leading)
+        inverse_slopes = from_entries(1 / slopes, cells, np.arange(len(cells)), (size, len(cells)))
+        change = _ChangeOfVariables(widened(jacobian, size), inverse_slopes, leading)
         matrix = matrix + from_entries(slopes**2, cells, cells, matrix.shape)
-        normals = widened(shear.totals(widened(normals, size)), len(free))
-        return _ShearedFactor(bordered(matrix, normals), scale, shear)
+        constraint_jacobian = widened(change.long_functions(widened(constraint_jacobian, size)), len(free))
+        return _TransformedFactor(bordered(matrix, constraint_jacobian), scale, change)
 
 
 @dataclass(frozen=True)
-class _Shear:
+class _ChangeOfVariables:
     """x = T z, where z holds each cell less the part of it that follows the coefficients."""
 
-    jacobian: Sparse
-    owners: Sparse  # unknowns x residuals: how far a cell moves its residual by one
+    jacobian: Sparse  # (residuals, unknowns)
+    inverse_slopes: Sparse  # (unknowns, residuals): the change in a cell that changes its residual by one
     cell_count: int
 
     def points(self, z: Floats) -> Floats:
-        """T @ z."""
+        """T @ z, for z of shape (unknowns,) or (unknowns, k)."""
         coefficients = z.copy()
         coefficients[: self.cell_count] = 0.0
-        return z - self.owners @ (self.jacobian @ coefficients)
+        return z - self.inverse_slopes @ (self.jacobian @ coefficients)
 
-    def forces(self, force: Floats) -> Floats:
-        """T' @ force."""
-        passed = self.jacobian.T @ (self.owners.T @ force)
-        passed[: self.cell_count] = 0.0
-        return force - passed
+    def transposed(self, vector: Floats) -> Floats:
+        """T' @ vector, in the same shapes."""
+        through_cells = self.jacobian.T @ (self.inverse_slopes.T @ vector)
+        through_cells[: self.cell_count] = 0.0
+        return vector - through_cells
 
     def functions(self, rows: Sparse) -> Sparse:
-        """rows @ T."""
-        passed = (rows @ self.owners) @ self.jacobian
-        passed.data[passed.indices < self.cell_count] = 0.0
-        return sparse.csr_array(rows - passed)
+        """rows @ T, for rows of shape (functions, unknowns)."""
+        through_cells = (rows @ self.inverse_slopes) @ self.jacobian
+        through_cells.data[through_cells.indices < self.cell_count] = 0.0
+        return sparse.csr_array(rows - through_cells)
 
-    def totals(self, rows: Sparse) -> Sparse:
+    def long_functions(self, rows: Sparse) -> Sparse:
         """The same for long rows, which would jump all over the Jacobian: it is read once, in order."""
-        weights = self.owners.T.tocsr() @ rows.T.tocsr()
+        weights = self.inverse_slopes.T.tocsr() @ rows.T.tocsr()
         parts = [
             (row_view(weights, run).T.tocsr() @ part[:, self.cell_count :]).tocoo()
             for run, part in row_runs(self.jacobian)
@@ -129,21 +132,21 @@ class _Shear:
         return rows - from_entries(values, places, columns + self.cell_count, rows.shape)
 
 
-class _ShearedFactor(Factor):
+class _TransformedFactor(Factor):
     """Factors T' K T, and answers for K. T has determinant 1, so inertia and determinant carry over."""
 
-    def __init__(self, sheared: Sparse, scale: Floats, shear: _Shear) -> None:
-        super().__init__(sheared, scale, shear.cell_count)
-        self._shear = shear
+    def __init__(self, transformed: Sparse, scale: Floats, change: _ChangeOfVariables) -> None:
+        super().__init__(transformed, scale, change.cell_count)
+        self._change = change
 
     def solve(self, right: Floats, refine: bool = True) -> Floats:
-        return self._shear.points(super().solve(self._shear.forces(right), refine))
+        return self._change.points(super().solve(self._change.transposed(right), refine))
 
     def draw(self, generator: np.random.Generator) -> Floats:
-        return self._shear.points(super().draw(generator))
+        return self._change.points(super().draw(generator))
 
     def null_vectors(self, count: int = 2) -> Floats:
-        return self._shear.points(super().null_vectors(count) * self.scale[:, None]) / self.scale[:, None]
+        return self._change.points(super().null_vectors(count) * self.scale[:, None]) / self.scale[:, None]
 
     def _coordinates(self, rows: Sparse) -> tuple[list[Sparse], Floats]:
-        return super()._coordinates(self._shear.functions(rows))
+        return super()._coordinates(self._change.functions(rows))

@@ -28,7 +28,7 @@ def first_start(problem: Problem, system: System, scale: CellScale) -> Problem:
 
 
 def started_near(problem: Problem, system: System, scale: CellScale, x: Floats) -> Problem:
-    """Start from these cells, raked to the linear constraints, and the coefficients that suit them."""
+    """Start from the cells of `x`, (unknowns,), raked to the linear constraints, with least-squares coefficients."""
     count, cells, rows = problem.cell_count, system.cells, system.constraints
     x = inside(x, problem.lower, problem.upper, np.ones(len(x)))
     values = scale.to_data(x)
@@ -45,7 +45,10 @@ def started_near(problem: Problem, system: System, scale: CellScale, x: Floats) 
 
 
 def set_helpers(system: System, values: Floats) -> None:
-    """Give each helper the value of its expression. A helper is the last unknown of the row that defines it."""
+    """Set each auxiliary variable in `values`, (cells,) on the data's scale, to the value of its expression.
+
+    Such a variable, a `HELPER`, is the last unknown of the constraint row that defines it.
+    """
     rows = system.constraints
     if not (system.cells.variable == HELPER).any():
         return

@@ -1,4 +1,4 @@
-"""Run a backend and believe nothing it says: recheck feasibility and stationarity, and leave saddle points."""
+"""Run a backend, and check its answer independently: feasibility, stationarity and second-order optimality."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from emdsl.errors import EmdslError, EstimationError
 from emdsl.ir.problem import Problem, Solution
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.optimise.kkt import Kkt, Local
-from emdsl.optimise.newton import NO_PRESSURE, refine
+from emdsl.optimise.newton import ZERO_MULTIPLIER, refine
 from emdsl.settings import Clock
 
 POLISH_ROUNDS = 25
@@ -33,19 +33,21 @@ class NoFeasiblePoint(NoOptimum):
 class Optimum:
     """A checked stationary point."""
 
-    x: Floats
+    x: Floats  # (unknowns,)
     objective: float
     backend: str
     reason: str
-    kkt: Kkt  # Gauss-Newton, with the limits that press on the point
-    multipliers: Floats
+    kkt: Kkt  # Gauss-Newton, with only the strongly active limits
+    multipliers: Floats  # (limits,)
 
     @property
     def sides(self) -> Ints:
+        """(limits,): the active set, as `emdsl.optimise.kkt` defines it."""
         return self.kkt.sides
 
 
 def minimise(problem: Problem, choice: Choice, clock: Clock) -> Optimum:
+    """Solve with the chosen backend, or with its fallback if that answer fails the check."""
     try:
         return _checked(problem, _run(problem, choice.name, clock), choice, clock)
     except NoOptimum:
@@ -68,7 +70,7 @@ def _run(problem: Problem, name: str, clock: Clock) -> Solution:
     return solution
 
 
-def _excess(problem: Problem, x: Floats) -> float:
+def _relative_violation(problem: Problem, x: Floats) -> float:
     rows = problem.violations(x) / (1 + problem.constraints.magnitude(x))
     bounds = np.maximum(problem.lower - x, x - problem.upper) / (1 + np.abs(x))
     return float(np.nan_to_num(np.append(rows, bounds), nan=np.inf).max(initial=0.0))
@@ -83,33 +85,35 @@ def _checked(problem: Problem, solution: Solution, choice: Choice, clock: Clock)
         raise NoOptimum(f"{who} gave no estimate{said}")
     if solution.status in ("failed", "infeasible"):
         raise NoOptimum(f"{who} did not converge{said}", x)
-    if _excess(problem, x) > 1e-5:
+    if _relative_violation(problem, x) > 1e-5:
         raise NoFeasiblePoint(f"{who} returned a point that breaks the constraints{said}", x)
 
     # An interior-point method stops just short of its bounds. Newton steps close that gap, and measure it.
     polished = refine(problem, x, POLISH_ROUNDS, clock)
     objective = problem.objective(polished.x)
-    gain = problem.objective(x) - objective
+    decrease = problem.objective(x) - objective
     if (
         not polished.converged
-        or gain > 1e-3 * objective + 1e-7 * max(problem.residual_count, problem.size)
-        or _excess(problem, polished.x) > 1e-8
+        or decrease > 1e-3 * objective + 1e-7 * max(problem.residual_count, problem.size)
+        or _relative_violation(problem, polished.x) > 1e-8
     ):
         raise NoOptimum(f"{who} did not converge: its point is not a minimum", polished.x)
 
     assert polished.kkt is not None and polished.multipliers is not None
     x, kkt = polished.x, polished.kkt
-    # A limit that touches the point without pressing on it tells nothing, so it must not shrink a standard error.
-    pressing = kkt.local.is_equality | (kkt.local.pressure(kkt.sides, polished.multipliers) > NO_PRESSURE)
-    if not problem.is_convex or not np.array_equal(pressing, kkt.sides != 0):
+    # An active limit with a zero multiplier carries no information, so it must not shrink a standard error.
+    strongly_active = kkt.local.is_equality | (
+        kkt.local.scaled_multipliers(kkt.sides, polished.multipliers) > ZERO_MULTIPLIER
+    )
+    if not problem.is_convex or not np.array_equal(strongly_active, kkt.sides != 0):
         # A slope that is zero but for rounding must not make its predictor's cells look determined.
         local = Local(problem, np.where(np.abs(x) < 1e-13, 0.0, x))
-        kkt = Kkt(local, local.gauss_newton, kkt.sides * pressing)
+        kkt = Kkt(local, local.gauss_newton, kkt.sides * strongly_active)
     return Optimum(x, objective, choice.name, choice.reason, kkt, polished.multipliers)
 
 
-def ways_down(problem: Problem, optimum: Optimum) -> list[Problem]:
-    """At a saddle point of the exact Hessian: the problem started a little way down each side."""
+def restarts_from_saddle(problem: Problem, optimum: Optimum) -> list[Problem]:
+    """At a saddle point, the problem started a short way along the direction of negative curvature, once each way."""
     if problem.is_convex or optimum.objective < 1e-14:
         return []
     local = optimum.kkt.local
@@ -118,7 +122,7 @@ def ways_down(problem: Problem, optimum: Optimum) -> list[Problem]:
         return []
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-    inverse = LinearOperator((problem.size,) * 2, lambda force: exact.respond(force.ravel())[0], dtype=float)
+    inverse = LinearOperator((problem.size,) * 2, lambda vector: exact.respond(vector.ravel())[0], dtype=float)
     try:
         direction = eigsh(inverse, 1, which="SA", v0=np.random.default_rng(0).random(problem.size), tol=1e-4)[1][:, 0]
     except (ArpackError, TypeError, ValueError):  # too few unknowns, or no convergence: any direction will do

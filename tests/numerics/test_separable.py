@@ -45,8 +45,10 @@ def test_the_factor_matches_a_dense_solve(seed):
     sides = local.sides_within(1e-9)
     sides[: problem.size] = generator.random(problem.size) < 0.1 * (seed // 2)  # cells or coefficients held still
     kkt = Kkt(local, hessian, sides)
-    normals = local.normals.toarray()[:, kkt.free]
-    matrix = np.block([[dense[np.ix_(kkt.free, kkt.free)], normals.T], [normals, np.zeros((4, 4))]])
+    constraint_jacobian = local.constraint_jacobian.toarray()[:, kkt.free]
+    matrix = np.block(
+        [[dense[np.ix_(kkt.free, kkt.free)], constraint_jacobian.T], [constraint_jacobian, np.zeros((4, 4))]]
+    )
     inverse, right = np.linalg.inv(matrix), generator.standard_normal((len(matrix), 2))
     assert (kkt.factor.positive, kkt.factor.negative) == (len(kkt.free), 4)
     assert kkt.factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
