@@ -10,15 +10,30 @@ from emdsl.syntax.diagnostics import Mistake
 from emdsl.syntax.expressions import expression
 from emdsl.syntax.grammar import parts, span_of
 from emdsl.syntax.names import cite, quote_name, shorten
-from emdsl.syntax.nodes import Aggregate, CellRef, Constraint, Expr, Name, Number, Relation, Span
+from emdsl.syntax.nodes import Aggregate, CellRef, Constraint, EitherOr, Expr, Indicator, Name, Number, Relation, Span
 from emdsl.syntax.scope import Scope, columns_in, name_of
-from emdsl.syntax.statements import LEADING_KEYWORDS
 from emdsl.syntax.traversal import walk
 
 if TYPE_CHECKING:
     from lark import Token
 
     from emdsl.syntax.grammar import Tree
+
+# Words that a user may follow with '=' by mistake. Common names of columns, such as `total`, are left out.
+_DECLARATIONS = (
+    "var",
+    "factor",
+    "label",
+    "weights",
+    "weight",
+    "split",
+    "method",
+    "integer",
+    "param",
+    "missing",
+    "start",
+    "twoway",
+)
 
 
 def constraint(tree: Tree, text: str, span: Span, scope: Scope) -> Constraint | None:
@@ -27,11 +42,11 @@ def constraint(tree: Tree, text: str, span: Span, scope: Scope) -> Constraint | 
     clauses = clauses_of(tree, ["by", "where", "within"], scope)
     where = row_filter(clauses, scope)
     by = scope.require_columns(map(name_of, parts(clauses["by"])), "by") if "by" in clauses else ()
-    operators = [_operator(symbol, side) for symbol, side in zip(children[1::2], children[2::2], strict=True)]
+    operators = _operators(children)
     within = None
     if "within" in clauses:
         with scope.recovering():
-            within = _tolerance(clauses["within"], operators, scope)
+            within = tolerance_of(clauses["within"], operators, scope)
     sides = [_side(side, scope) for side in children[::2]]
     if any(len(side) < len(parts(written)) for side, written in zip(sides, children[::2], strict=True)):
         return None
@@ -48,6 +63,35 @@ def constraint(tree: Tree, text: str, span: Span, scope: Scope) -> Constraint | 
         hint = "without sum, mean or softmax the rule already holds in each row; for totals write: sum(y) = total by g"
         raise Mistake("'by' needs an aggregate to group", span_of(clauses["by"]), hint)
     return Constraint(tuple(relations), by, where, within, text, span)
+
+
+def either_or(tree: Tree, text: str, span: Span, scope: Scope) -> EitherOr:
+    children = parts(tree)[:-1]
+    where = row_filter(clauses_of(tree, ["where"], scope), scope)
+    first = [child for child in children if getattr(child, "data", None) != "alternative"]
+    alternatives = tuple(_alternative(chain, scope) for chain in (first, *map(parts, children[len(first) :])))
+    relations = [relation for alternative in alternatives for relation in alternative]
+    if not any(scope.may_hold_var(side) for relation in relations for side in (relation.left, relation.right)):
+        _require_var(relations[0], scope)
+    return EitherOr(alternatives, where, text, span)
+
+
+def _alternative(chain: list[Any], scope: Scope) -> tuple[Relation, ...]:
+    operators = _operators(chain)
+    sides = []
+    for side in chain[::2]:
+        if len(parts(side)) > 1:
+            raise Mistake("an either-or rule cannot hold a list", span_of(side), "write one rule for each column")
+        sides.append(expression(parts(side)[0], scope))
+        for node in walk(sides[-1]):
+            if isinstance(node, Aggregate | CellRef):
+                message = "an either-or rule cannot hold an aggregate or a cell"
+                raise Mistake(message, node.span, "it holds in each row; choose rows with 'where'")
+    return tuple(map(Relation, sides, operators, sides[1:]))
+
+
+def _operators(chain: list[Any]) -> list[Any]:
+    return [_operator(symbol, side) for symbol, side in zip(chain[1::2], chain[2::2], strict=True)]
 
 
 def _operator(symbol: Token, following: Tree) -> Any:
@@ -118,13 +162,30 @@ def _check_softmax(relation: Relation, scope: Scope) -> None:
         raise Mistake(f"softmax takes a var, and {cite(call.argument.name)} is not one", call.argument.span, hint)
 
 
+def _counts_filled_column(side: Expr, scope: Scope) -> bool:
+    """Whether a total depends on a column with holes through the rows that it counts or chooses."""
+    for node in walk(side):
+        if isinstance(node, Indicator) and any(scope.kinds.get(leaf.name) == "factor" for leaf in columns_in(node)):
+            return True
+        where = node.where if isinstance(node, Aggregate) else None
+        if where and (scope.may_hold_var(where) or any(leaf.name in scope.responses for leaf in columns_in(where))):
+            return True
+    return False
+
+
 def _require_var(relation: Relation, scope: Scope) -> None:
     left, right = relation.left, relation.right
-    if scope.may_hold_var(left) or scope.may_hold_var(right):
+    if scope.has_open_ranges or any(
+        scope.may_hold_var(side) or _counts_filled_column(side, scope) for side in (left, right)
+    ):
         return
+    for node in (node for side in (left, right) for node in walk(side) if isinstance(node, Indicator)):
+        leaf = next(columns_in(node))
+        hint = scope.near(leaf.name, "var", "factor") or f"declare it: factor {quote_name(shorten(leaf.name))}"
+        raise Mistake("the count tests no var or factor, so there is nothing for it to restrict", leaf.span, hint)
     unknown = [leaf for side in (left, right) for leaf in columns_in(side) if leaf.name not in scope.kinds][:5]
     message = "the constraint names no var, so there is nothing for it to restrict"
-    if isinstance(left, Name) and left.name in (*LEADING_KEYWORDS, "weight") and relation.operator == "=":
+    if isinstance(left, Name) and left.name in _DECLARATIONS and relation.operator == "=":
         keyword = {"weight": "weights", "split": "split by"}.get(left.name, left.name)
         raise Mistake(message, _between(left, right), f"a declaration has no '=': write {keyword} and then the name")
     for leaf in unknown:
@@ -139,7 +200,7 @@ def _require_var(relation: Relation, scope: Scope) -> None:
     raise Mistake(message, unknown[0].span, hint)
 
 
-def _tolerance(clause: Tree, operators: list[str], scope: Scope) -> Expr:
+def tolerance_of(clause: Tree, operators: list[str], scope: Scope) -> Expr:
     if any(operator != "=" for operator in operators):
         raise Mistake("'within' applies to '=' only", span_of(clause), "move the bound itself instead")
     tolerance = expression(parts(clause)[0], scope)

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 from emdsl.syntax.diagnostics import Mistake
-from emdsl.syntax.functions import AGGREGATES, SCALAR_FUNCTIONS, call_parts, unknown_function
+from emdsl.syntax.functions import AGGREGATES, LISTS, SCALAR_FUNCTIONS, call_parts, lag_parts, unknown_function
 from emdsl.syntax.grammar import is_token, parts, span_of, ungrouped
 from emdsl.syntax.limits import MAX_ROW
-from emdsl.syntax.names import cite, quote_name, shorten, unquote
+from emdsl.syntax.names import cite, quote, quote_name, shorten, unquote
 from emdsl.syntax.nodes import (
     Aggregate,
     Binary,
@@ -20,7 +20,9 @@ from emdsl.syntax.nodes import (
     Compare,
     Condition,
     Expr,
+    Indicator,
     InSet,
+    Lag,
     Logical,
     Name,
     Negate,
@@ -64,6 +66,15 @@ def text_of(token: Token) -> Text:
     return Text(unquote(token.value), span_of(token))
 
 
+def value_of(item: Any) -> Number | Text:
+    """A quoted text or a signed number."""
+    return text_of(item) if is_token(item) else number(item)
+
+
+def text_param(name: Name, scope: Scope) -> Text | None:
+    return Text(scope.text_params[name.name], name.span, name.name) if name.name in scope.text_params else None
+
+
 def text_as_column(tree: Tree) -> Mistake:
     hint = f"a column name goes bare or in backticks: {quote_name(shorten(text_of(parts(tree)[0]).value))}"
     return Mistake("quoted text can only be compared, in a 'where'", span_of(tree), hint)
@@ -100,6 +111,13 @@ def _expression(tree: Tree, scope: Scope, place: Place) -> Expr:
             return _call(tree, scope, place)
         case "text":
             raise text_as_column(tree)
+        case "range":
+            raise Mistake("a range is a list of columns, not one value", span, "add the columns up with: sum(a .. b)")
+        case "random":
+            hint = "join conditions with 'or'"
+            raise Mistake(
+                "'|' forms a random effect, which only an equation can have", span, hint if place == "where" else None
+            )
     raise Mistake("'.' stands for the other columns only on the right of an equation", span, "name the columns")
 
 
@@ -108,6 +126,7 @@ def _numeric_name(token: Token, scope: Scope) -> Name:
     if scope.is_a(name.name, "factor"):
         hint = "use a factor after 'by', or compare it in a 'where'; declare a numeric column with 'var'"
         raise Mistake(f"{cite(name.name)} is a factor, so it cannot be used in arithmetic", name.span, hint)
+    scope.require_numeric(name.name, name.span)
     return name
 
 
@@ -138,24 +157,59 @@ def _binary(tree: Tree, scope: Scope, place: Place) -> Binary:
     return Binary(symbol.value, left, right, span_of(tree))
 
 
-def _call(tree: Tree, scope: Scope, place: Place) -> Call | Aggregate:
+def _call(tree: Tree, scope: Scope, place: Place) -> Expr:
     function, span = parts(tree)[0], span_of(tree)
+    if function == "lag":
+        return _lag(tree, scope, compared=False)
     if function not in SCALAR_FUNCTIONS + AGGREGATES:
-        raise unknown_function(function, SCALAR_FUNCTIONS + AGGREGATES)
-    selection, argument_tree, where = call_parts(tree)
+        raise unknown_function(function, (*SCALAR_FUNCTIONS, *AGGREGATES, "lag"))
+    selection, arguments, where = call_parts(tree)
     if function in SCALAR_FUNCTIONS:
-        return Call(function.value, _expression(argument_tree, scope, place), span)
+        return Call(function.value, _expression(parts(arguments)[0], scope, place), span)
+    if arguments.data == "side_with_range" or (arguments.data == "side" and len(parts(arguments)) > 1):
+        return _across_row(tree, scope, place)
     if place == "where":
         raise Mistake(f"a 'where' cannot hold {function}(...)", span, "a condition tests each row by its columns")
     if place == "aggregate":
         raise Mistake(f"{function}(...) cannot stand inside another aggregate", span, "move it outside the brackets")
-    argument = expression(argument_tree, scope, "aggregate")
+    argument: Expr
+    if arguments.data in LISTS:
+        argument = expression(parts(arguments)[0], scope, "aggregate")
+    else:
+        argument = Indicator(condition(arguments, scope), span_of(arguments))
     rows: Any = selection.data.removeprefix("only_") if selection else "all"
-    if selection and not scope.may_hold_var(argument):
+    holds_factor = any(scope.is_a(leaf.name, "factor") for leaf in columns_in(argument))
+    if selection and not (scope.may_hold_var(argument) or holds_factor or scope.has_open_ranges):
         first = next(columns_in(argument), None)
         hint = (first and scope.near(first.name, "var")) or "declare the column with 'var'"
         raise Mistake(f"'{rows}' needs a var to tell which rows are {rows}", argument.span, hint)
     return Aggregate(function.value, rows, argument, condition(parts(where)[0], scope) if where else None, span)
+
+
+def _across_row(tree: Tree, scope: Scope, place: Place) -> Expr:
+    """`sum(a, b, c)` as `a + b + c`, and `mean` likewise."""
+    function, span = parts(tree)[0], span_of(tree)
+    selection, arguments, where = call_parts(tree)
+    if function == "softmax":
+        raise Mistake("softmax takes one var, not a range", span_of(arguments), "name the column alone")
+    if extra := selection or where:
+        message = f"with several columns {function} goes across the row, so it cannot select rows"
+        raise Mistake(message, span_of(extra), "to add up rows as well, nest it: sum(sum(a .. b) where k > 0)")
+    operands = tuple(_expression(item, scope, place) for item in parts(arguments))
+    total = Sum(operands, (1,) * len(operands), span)
+    return total if function == "sum" else Binary("/", total, Number(float(len(operands)), span), span)
+
+
+def _lag(tree: Tree, scope: Scope, compared: bool) -> Lag:
+    """A lag that stands alone in a comparison may be of a factor."""
+    lagged, steps = lag_parts(tree, scope)
+    if lagged.data != "column":
+        hint = "lag each column by itself, as in: log(lag(a)) + lag(b, 2)"
+        raise Mistake("here lag takes one column", span_of(lagged), hint)
+    column = name_of(parts(lagged)[0]) if compared else _numeric_name(parts(lagged)[0], scope)
+    if scope.is_a(column.name, "param"):
+        raise Mistake(f"{cite(column.name)} is a param, so it has no lag", span_of(tree))
+    return Lag(column, steps, span_of(tree))
 
 
 def _constant_value(node: Expr) -> float | None:
@@ -214,7 +268,12 @@ def _compared(tree: Tree, scope: Scope) -> Expr | Text:
     tree = ungrouped(tree)
     if tree.data == "text":
         return text_of(parts(tree)[0])
-    return name_of(parts(tree)[0]) if tree.data == "column" else expression(tree, scope, "where")
+    if tree.data == "column":
+        name = name_of(parts(tree)[0])
+        return text_param(name, scope) or name
+    if tree.data == "call" and parts(tree)[0] == "lag":
+        return _lag(tree, scope, compared=True)
+    return expression(tree, scope, "where")
 
 
 def _comparison(link: list[Any], scope: Scope) -> Compare:
@@ -231,12 +290,21 @@ def _membership(tree: Tree, scope: Scope) -> InSet:
     operand = _compared(parts(tree)[0], scope)
     if isinstance(operand, Text):
         raise Mistake("'in' tests a column, not a text", operand.span, "a column name goes bare or in backticks")
-    options = tuple(text_of(option) if is_token(option) else number(option) for option in parts(parts(tree)[1]))
+    options = tuple(_option(option, scope) for option in parts(parts(tree)[1]))
     membership = InSet(operand, options, span_of(tree))
     _require_column(membership)
     for option in options:
         _check_comparable(operand, option, scope)
     return membership
+
+
+def _option(item: Any, scope: Scope) -> Number | Text:
+    if not is_token(item) or item.type == "STRING":
+        return value_of(item)
+    if text := text_param(name_of(item), scope):
+        return text
+    hint = 'list numbers or quoted texts in round brackets: g in ("a", "b")'
+    raise Mistake(f"unexpected '{shorten(item)}' in the list after 'in'", span_of(item), hint)
 
 
 def _require_column(test: Compare | InSet) -> None:
@@ -245,7 +313,11 @@ def _require_column(test: Compare | InSet) -> None:
 
 
 def _check_comparable(side: Expr | Text, other: Expr | Text, scope: Scope) -> None:
-    if not isinstance(other, Text):
+    side = side.column if isinstance(side, Lag) else side
+    if isinstance(side, Name) and side.name in scope.text_levels:
+        _check_level(side.name, other, scope)
+        return
+    if not isinstance(other, Text) or (isinstance(side, Name) and scope.var_kinds.get(side.name) == "date"):
         return
     if not isinstance(side, Name):
         raise Mistake("a number cannot be compared with text", other.span, "write a number without quotes")
@@ -253,3 +325,12 @@ def _check_comparable(side: Expr | Text, other: Expr | Text, scope: Scope) -> No
         message = f"{cite(side.name)} is a {scope.kinds[side.name]}, so it cannot be compared with text"
         hint = "write a number without quotes; text that marks a missing cell is declared with 'missing'"
         raise Mistake(message, other.span, hint)
+
+
+def _check_level(column: str, other: Expr | Text, scope: Scope) -> None:
+    """An ordered column of texts is compared with one of its levels, with "" for empty, or with another column."""
+    levels = scope.text_levels[column]
+    if isinstance(other, Name | Lag) or (isinstance(other, Text) and other.value.strip() in (*levels, "")):
+        return
+    listed = shorten(", ".join(quote(level, '"') for level in levels))
+    raise Mistake(f"this is not a level of {cite(column)}", other.span, f"its levels are {listed}")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Transform = Literal["identity", "log", "log1p", "sqrt", "logit"]
-Method = Literal["ancova", "em"]
+# The shipped methods. Others are found by entry point, so a model may name any.
+Method = Literal["ancova", "em", "mixture"]
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,11 @@ class Number:
 
 @dataclass(frozen=True)
 class Text:
+    """A quoted text, or the present value of the text-valued `param` that was written in its place."""
+
     value: str
     span: Span
+    param: str | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,24 @@ class Aggregate:
     span: Span
 
 
-Expr = Number | Name | CellRef | Negate | Sum | Binary | Call | Aggregate
+@dataclass(frozen=True)
+class Indicator:
+    """1 in the rows where the condition holds, else 0. It is always the whole argument of a `sum` or `mean`."""
+
+    condition: Condition
+    span: Span
+
+
+@dataclass(frozen=True)
+class Lag:
+    """`lag(x)`, `lag(x, 2)`: a column's value `steps` places earlier in the same series."""
+
+    column: Name
+    steps: int
+    span: Span
+
+
+Expr = Number | Name | CellRef | Negate | Sum | Binary | Call | Aggregate | Indicator | Lag
 
 
 @dataclass(frozen=True)
@@ -132,16 +153,18 @@ Condition = Compare | InSet | Not | Logical
 
 @dataclass(frozen=True)
 class Atom:
-    """One factor of a term: transform(column) ^ power. A `factor` column has neither."""
+    """One factor of a term: transform(column, `lag` places earlier) ^ power. A `factor` has no transform or power."""
 
     name: str
     transform: Transform
     power: float
     span: Span
+    lag: int = 0
 
     @property
     def label(self) -> str:
-        base = self.name if self.transform == "identity" else f"{self.transform}({self.name})"
+        column = {0: self.name, 1: f"lag({self.name})"}.get(self.lag, f"lag({self.name}, {self.lag})")
+        base = column if self.transform == "identity" else f"{self.transform}({column})"
         return base if self.power == 1 else f"{base}^{self.power:g}"
 
 
@@ -149,8 +172,21 @@ Term = tuple[Atom, ...]
 
 
 @dataclass(frozen=True)
+class RandomEffect:
+    """`(1 + x | a:b)`: correlated effects for each combination of the levels of the factors in `group`.
+
+    `(1 | a/b)` is already expanded into `(1 | a)` and `(1 | a:b)`.
+    """
+
+    group: tuple[Name, ...]
+    terms: tuple[Term, ...]
+    intercept: bool
+    span: Span
+
+
+@dataclass(frozen=True)
 class Equation:
-    """One response. `.`, `*`, `-` and several left-hand names are already expanded, and no term repeats."""
+    """One response, a var or a factor. `.`, `*`, `-` and several left-hand names are expanded, and no term repeats."""
 
     response: Atom
     terms: tuple[Term, ...]
@@ -158,16 +194,21 @@ class Equation:
     where: Condition | None
     text: str
     span: Span
+    random_effects: tuple[RandomEffect, ...] = ()
 
 
 @dataclass(frozen=True)
 class TwoWay:
-    """`twoway a, b, c`; all columns have the same transform."""
+    """`twoway a, b, c`; all columns have the same transform.
+
+    With `series` it is the wide `series a .. c`: errors are correlated along the columns, in the order given.
+    """
 
     columns: tuple[Atom, ...]
     where: Condition | None
     text: str
     span: Span
+    series: bool = False
 
 
 @dataclass(frozen=True)
@@ -185,6 +226,19 @@ class Constraint:
     by: tuple[Name, ...]
     where: Condition | None
     within: Expr | None
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class EitherOr:
+    """`a = 0 or 5 <= a <= 9`: in each row, all the relations of at least one alternative hold.
+
+    They hold no aggregate and no single cell.
+    """
+
+    alternatives: tuple[tuple[Relation, ...], ...]
+    where: Condition | None
     text: str
     span: Span
 
@@ -213,7 +267,95 @@ class Integer:
 
 
 @dataclass(frozen=True)
+class Code:
+    """`code "-" = 0`, `code "*" = "1-9"`: a text that stands for a number (lower == upper) or for a range.
+
+    An open end is infinite. With `strict`, as in "<5", the finite end is itself excluded.
+    """
+
+    text: str
+    lower: float
+    upper: float
+    strict: bool
+    span: Span
+
+    @property
+    def is_number(self) -> bool:
+        return self.lower == self.upper
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """The levels from lowest to highest; with none, the column's numeric codes in their order."""
+
+    column: Name
+    levels: tuple[Number | Text, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Skip:
+    """`skip a where ...`: in these rows the columns, vars or factors, do not apply."""
+
+    columns: tuple[Name, ...]
+    where: Condition
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Series:
+    """`series year, month by city`, for a long table. The time columns run from coarsest to finest."""
+
+    time: tuple[Name, ...]
+    by: tuple[Name, ...]
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Constant:
+    """`constant size by school`: each column, a var or a factor, has one value in each group."""
+
+    columns: tuple[Name, ...]
+    by: tuple[Name, ...]
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Total:
+    """`total y over area = "All"`. `parent` is given exactly when `nesting` is "parent"."""
+
+    columns: tuple[Name, ...]
+    over: Name
+    root: Text
+    nesting: Literal["flat", "prefix", "parent"]
+    parent: Name | None
+    where: Condition | None
+    within: Expr | None
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class ColumnRange:
+    """`a .. b`: these columns and those between them, in the table's order."""
+
+    first: Name
+    last: Name
+    span: Span
+
+
+@dataclass(frozen=True)
 class Model:
+    """A checked model.
+
+    `variables` holds the `ordered`, `date` and `censored` columns as well as those declared with `var`.
+    While `ranges` is not empty, each range stands for its two ends alone, and the model must go through
+    `resolve_ranges` before it is used. That empties `ranges`, and keeps the table's columns in `column_order`.
+    """
+
     source: Source
     variables: tuple[Name, ...]
     factors: tuple[Name, ...]
@@ -228,3 +370,19 @@ class Model:
     equations: tuple[Equation | TwoWay, ...]
     constraints: tuple[Constraint, ...]
     integers: tuple[Integer, ...]
+    method_span: Span | None = None
+    text_params: Mapping[str, str] = field(default_factory=dict)
+    codes: tuple[Code, ...] = ()
+    ordered: tuple[Ordered, ...] = ()
+    dates: tuple[Name, ...] = ()
+    censored: tuple[Name, ...] = ()
+    either_or: tuple[EitherOr, ...] = ()
+    skips: tuple[Skip, ...] = ()
+    sample_weights: Name | None = None
+    series: Series | None = None
+    constants: tuple[Constant, ...] = ()
+    key: tuple[Name, ...] = ()
+    keep: Condition | None = None
+    totals: tuple[Total, ...] = ()
+    ranges: tuple[ColumnRange, ...] = ()
+    column_order: tuple[str, ...] = ()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from emdsl.errors import UsageError
@@ -13,6 +15,8 @@ from emdsl.syntax.diagnostics import Diagnostic, Mistake, ModelError, Refusal
 from emdsl.syntax.grammar import is_token, lalr_parser, parts, span_of
 from emdsl.syntax.limits import MAX_CHARACTERS, MAX_DEPTH
 from emdsl.syntax.nodes import Model, Source, Span
+from emdsl.syntax.params import with_text_params
+from emdsl.syntax.ranges import Ranges
 from emdsl.syntax.scope import Scope, name_of
 from emdsl.syntax.statements import split_statements
 from emdsl.syntax.syntax_errors import explain, reject_grouped_digits
@@ -24,6 +28,7 @@ if TYPE_CHECKING:
     from emdsl.syntax.grammar import Tree
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".parquet", ".xlsx", ".xls", ".dta", ".sav", ".sas7bdat")
+_COLUMN_DECLARATIONS = ("_VAR", "_FACTOR", "_ORDERED", "_DATE", "_CENSORED")
 
 
 def parse(text: str, name: str = "<model>") -> Model:
@@ -33,15 +38,35 @@ def parse(text: str, name: str = "<model>") -> Model:
     if len(text) > MAX_CHARACTERS:
         message = f"the model is too large: it has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}"
         raise ModelError(Source("", name), [Diagnostic(message, Span(1, 1, 1, 1))])
-    source = Source(clean(text), name)
+    return _checked(Source(clean(text), name), None)
+
+
+def resolve_ranges(model: Model, column_names: Iterable[str]) -> Model:
+    """The model with each range `a .. b` written out, given the names of the table's columns in their order.
+
+    The model's text is checked again, so of any changes made since `parse` only the params and the method are kept.
+    A model with no range is returned as it is.
+    """
+    if not model.ranges:
+        return model
+    resolved = with_text_params(_checked(model.source, tuple(column_names)), model.text_params)
+    return replace(resolved, params=model.params, method=model.method)
+
+
+def _checked(source: Source, column_order: Sequence[str] | None) -> Model:
     scope = Scope()
+    ranges = Ranges(column_order, scope)
     try:
-        model = build_model(source, _parse_statements(source.text, scope), scope)
+        statements = _parse_statements(source.text, scope)
+        ranges.write_out([statement.tree for statement in statements])
+        if column_order is not None and scope.diagnostics:
+            raise ModelError(source, scope.diagnostics)
+        model = build_model(source, statements, scope)
     except Refusal as refusal:
         raise ModelError(source, [*scope.diagnostics, refusal.diagnostic]) from None
     if scope.diagnostics:
         raise ModelError(source, scope.diagnostics)
-    return model
+    return replace(model, ranges=tuple(ranges.open), column_order=tuple(column_order or ()))
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -66,6 +91,7 @@ def _parse_statements(text: str, scope: Scope) -> list[Statement]:
             statements.append(Statement(_parse_tree(tokens), spell(tokens), span_of(tokens[0], tokens[-1])))
         except Mistake as mistake:
             scope.report(mistake.diagnostic)
+            scope.has_long_series |= tokens[0].type == "_SERIES"
             if _may_declare(tokens):
                 doubtful = all_tokens if _hides_names(tokens) else tokens
                 scope.excused.update(name_of(token).name for token in doubtful if token.type in NAMES)
@@ -73,16 +99,18 @@ def _parse_statements(text: str, scope: Scope) -> list[Statement]:
 
 
 def _may_declare(tokens: list[Token]) -> bool:
-    if tokens[0].type in ("_VAR", "_FACTOR", "_PARAM"):
+    if tokens[0].type in (*_COLUMN_DECLARATIONS, "_PARAM"):
         return True
     return not any(token.type == "_TILDE" or token.type in COMPARATORS for token in tokens)
 
 
 def _hides_names(tokens: list[Token]) -> bool:
     """Whether a declaration may mean names that it does not show: a range, or what follows an open backtick."""
-    if tokens[0].type not in ("_VAR", "_FACTOR"):
+    if tokens[0].type not in _COLUMN_DECLARATIONS:
         return False
-    return any(token.type == "COLON" or (token.type == STRAY and token[0] == "`") for token in tokens)
+    return any(
+        token.type == "COLON" or token.endswith(".") or (token.type == STRAY and token[0] == "`") for token in tokens
+    )
 
 
 def _parse_tree(tokens: list[Token]) -> Tree:

@@ -11,8 +11,33 @@ from emdsl.syntax.tokens import CLOSERS, COMPARATORS, OPENERS, OPERAND_ENDS, OPE
 if TYPE_CHECKING:
     from lark import Token
 
-_NAME_LISTS = ("var", "factor", "label", "weights", "split", "method", "integer")
-LEADING_KEYWORDS = (*_NAME_LISTS, "param", "missing", "start", "twoway")
+_NAME_LISTS = (
+    "var",
+    "factor",
+    "label",
+    "weights",
+    "split",
+    "method",
+    "integer",
+    "date",
+    "censored",
+    "sample",
+    "key",
+    "constant",
+)
+LEADING_KEYWORDS = (
+    *_NAME_LISTS,
+    "param",
+    "missing",
+    "start",
+    "twoway",
+    "code",
+    "ordered",
+    "skip",
+    "keep",
+    "total",
+    "series",
+)
 CLAUSE_KEYWORDS = ("by", "where", "within")
 INFIX_KEYWORDS = (*CLAUSE_KEYWORDS, "and", "or", "in", "not")
 
@@ -76,14 +101,19 @@ class _Statement:
             return True
         last, indented = self.tokens[-1], line[0].column != 1
         dangling = last.type in _CONTINUERS or (indented and last.type in ("_BY", "_WHERE", "_WITHIN"))
-        if dangling or (last.type == STRAY and last in ("&", "|", "\\")):
+        if dangling or (last.type == STRAY and last in ("&", "\\")):
             return not self._cannot_hold(line)
+        if indented and self._awaits_over(line[0]):
+            return len(line) > 1 and line[1].type in WORDS
         if not indented or line[0] not in (*CLAUSE_KEYWORDS, "and", "or"):
             return False
         if len(line) == 1 or line[1].type in _OPERAND_STARTS:
             return True
         # `where -a > 0` is a clause, but `by - a >= 0` is a statement about a column called `by`.
         return line[1].type == "MINUS" and line[0] != "by"
+
+    def _awaits_over(self, word: Token) -> bool:
+        return word == "over" and self.tokens[0].type == "_TOTAL" and "_OVER" not in self._seen
 
     def _cannot_hold(self, line: list[Token]) -> bool:
         """Whether the line is plainly a new statement, so that a dangling operator is blamed and not this line."""
@@ -110,15 +140,25 @@ class _Statement:
     def _is_keyword(self, word: Token, ahead: list[Token]) -> bool:
         previous = self.tokens[-1].type
         earlier = self.tokens[-2].type if len(self.tokens) > 1 else None
-        if previous in OPERAND_ENDS:
-            return word in INFIX_KEYWORDS
+        if previous in OPERAND_ENDS or previous == "_PREFIX":
+            return word in INFIX_KEYWORDS or self._awaits_over(word)
+        if word in ("prefix", "parent"):
+            return previous == "_BY" and self.tokens[0].type == "_TOTAL"
+        if word == "weights":
+            return previous == "_SAMPLE"
         if word == "by":
             return previous == "_SPLIT"
         if word == "in":
             return previous == "_NOT" and earlier in OPERAND_ENDS
         if word == "not":
-            starts_test = previous in ("_WHERE", "_AND", "_OR", "_NOT", "_LPAR") and "_WHERE" in self._seen
-            return starts_test and _negates(ahead)
+            if previous not in ("_WHERE", "_KEEP", "_AND", "_OR", "_NOT", "_LPAR", "_MISSING", "_OBSERVED"):
+                return False
+            if self._seen & {"_WHERE", "_KEEP"} and previous not in ("_MISSING", "_OBSERVED"):
+                return _negates(ahead)
+            # `sum(not a > 0)` counts rows, but `sum(not - a)` and `sum(not where ...)` add up a column called `not`.
+            return (
+                self._depth > 0 and bool(ahead) and ahead[0].type in _OPERAND_STARTS and ahead[0] not in INFIX_KEYWORDS
+            )
         return word in ("missing", "observed") and (earlier, previous) == ("NAME", "_LPAR") and _selects(ahead)
 
 
@@ -128,6 +168,8 @@ def _leads_statement(line: list[Token]) -> bool:
         return False
     if len(line) == 1 or line[1].type in WORDS or line[1].type == STRAY:
         return True
+    if line[0] == "keep":
+        return line[1].type == "_LPAR"
     if line[0] != "missing" or line[1].type not in ("MINUS", "PLUS") or line[-1].type in OPERATORS:
         return False
     return len(line) > 2 and line[2].type == "NUMBER" and not _has_relation(line)

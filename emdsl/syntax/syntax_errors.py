@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from lark import Token
 
 _AND = "join conditions with 'and'"
-_OR = "join conditions with 'or'; for group effects, declare a factor and add it as a term"
+_OR = "join conditions with 'or'; a random effect goes in brackets, as in: y ~ x + (1 | g)"
+_RANGE = "write a range of columns with two dots: a .. b"
 _COMMENT = "a comment starts with #"
 # Spellings from R, Python, SAS and Stata, longest first.
 _HABITS = {
@@ -25,7 +26,9 @@ _HABITS = {
     "**": "write a power with ^",
     "<-": "an equation is written y ~ x, and a named number param T = 43",
     "&&": _AND,
-    "||": _OR,
+    "||": "join conditions with 'or'; for uncorrelated random effects, write (1 | g) + (0 + x | g)",
+    "...": _RANGE,
+    "…": _RANGE,
     "=>": "write >=",
     "=<": "write <=",
     "<>": "write !=",
@@ -54,20 +57,46 @@ _EXAMPLES = {
     "_START": "start a = 6, or: start a[9] = 2",
     "_INTEGER": "integer a, b",
     "_TWOWAY": "twoway a, b, c",
+    "_CODE": 'code "-" = 0, or: code "*" = "1-9"',
+    "_ORDERED": 'ordered a, b, or: ordered size = "S", "M", "L"',
+    "_DATE": "date visit",
+    "_CENSORED": "censored a, b",
+    "_SAMPLE": "sample weights w",
+    "_SKIP": 'skip a where smoker == "no"',
+    "_CONSTANT": "constant size by school",
+    "_KEY": "key area, year",
+    "_KEEP": "keep year >= 2020",
+    "_TOTAL": 'total y over area = "All"',
+    "_SERIES": "series year by country, or: series log(`1960` .. `2020`)",
 }
+# The word that must follow a statement's list of columns.
+_AFTER_COLUMNS = {"_SKIP": "where", "_CONSTANT": "by", "_TOTAL": "over"}
 _OTHER_KEYWORDS = {
     **dict.fromkeys(("variable", "variables", "numeric"), "did you mean var?"),
     **dict.fromkeys(("class", "categorical"), "did you mean factor?"),
     **dict.fromkeys(("parameter", "const", "let"), "did you mean param?"),
 }
-_NAME_LISTS = ("_VAR", "_FACTOR", "_LABEL", "_INTEGER", "_SPLIT", "_WEIGHTS")
+_NAME_LISTS = (
+    "_VAR",
+    "_FACTOR",
+    "_LABEL",
+    "_INTEGER",
+    "_SPLIT",
+    "_WEIGHTS",
+    "_ORDERED",
+    "_DATE",
+    "_CENSORED",
+    "_SAMPLE",
+    "_CONSTANT",
+    "_KEY",
+)
 _FORMS = "an equation looks like y ~ x, a constraint like y >= 0, a declaration like var x, y"
 _NAME_PIECES = NAMES | {"NUMBER", "DOT", STRAY}
 
 
 def reject_grouped_digits(tokens: list[Token]) -> None:
     """Refuse `1,000` and `0,5`, which would otherwise be read as lists of two numbers."""
-    numbers_are_listed = tokens[0].type == "_MISSING"
+    numbers_are_listed = tokens[0].type in ("_MISSING", "_ORDERED")
     for index, token in enumerate(tokens[:-2]):
         if token.type in ("_IN", "_WHERE", "_RPAR"):
             numbers_are_listed = token.type == "_IN"
@@ -81,7 +110,7 @@ def reject_grouped_digits(tokens: list[Token]) -> None:
 
 def explain(tokens: list[Token], at: int, expected: Collection[str]) -> Mistake:
     """The error for a statement that the parser gave up on at token `at`, which may be one past the end."""
-    if found := _foreign_spelling(tokens, at) or _bad_opening(tokens, at):
+    if found := _foreign_spelling(tokens, at) or _bad_range(tokens, at) or _bad_opening(tokens, at):
         return found
     if at == len(tokens):
         return _unfinished(tokens, expected)
@@ -96,6 +125,21 @@ def _foreign_spelling(tokens: list[Token], at: int) -> Mistake | None:
             if end <= len(tokens) and (assigns or end > at) and written in _HABITS:
                 message = f"'{written}' is not part of the language"
                 return Mistake(message, span_of(tokens[start], tokens[end - 1]), _HABITS[written])
+    return None
+
+
+def _bad_range(tokens: list[Token], at: int) -> Mistake | None:
+    """`1960 .. 2020`, `1960..2020` and `log(a) .. log(b)`: ranges whose ends are not names."""
+    for start in range(max(at - 2, 0), min(at + 1, len(tokens) - 1)):
+        for written in (tokens[start : start + 3], tokens[start : start + 2]):
+            if ends := re.fullmatch(r"([0-9]+) ?\.\. ?([0-9]+)", spell(written)):
+                hint = f"put names like these in backticks: `{shorten(ends[1])}` .. `{shorten(ends[2])}`"
+                if any(token.type in COMPARATORS or token.type in ("_IN", "_LSQB") for token in tokens[:start]):
+                    hint = "write a range of values as: 1 <= a <= 9"
+                return Mistake("the ends of a range are column names", span_of(written[0], written[-1]), hint)
+    if 0 < at < len(tokens) and tokens[at].type == "_DOTS" and tokens[at - 1].type == "_RPAR":
+        hint = "put the range inside the function: log(a .. b)"
+        return Mistake("the ends of a range are column names", span_of(tokens[at]), hint)
     return None
 
 
@@ -145,11 +189,15 @@ def _unfinished(tokens: list[Token], expected: Collection[str]) -> Mistake:
         return Mistake(f"expected {_describe(expected)} after '{last}'", span_of(last), hint)
     if bracket := _open_bracket(tokens):
         return _unclosed(bracket)
-    if any(token.type == "_WHERE" for token in tokens):
+    if (word := _AFTER_COLUMNS.get(tokens[0].type)) and word not in tokens:
+        return Mistake(f"expected '{word}' after '{shorten(last)}'", span_of(last), _usage(tokens))
+    if any(token.type in ("_WHERE", "_KEEP") for token in tokens):
         hint = 'compare it with something, as in: where flag == 1, or: where g in ("a", "b")'
         return Mistake("the condition has no comparison", span_of(last), hint)
     if tokens[0].type in _EXAMPLES:
         return Mistake(f"expected '=' and a value after '{shorten(last)}'", span_of(last), _usage(tokens))
+    if any(token.type == "_OR" for token in tokens):
+        return Mistake("each side of 'or' is a whole relation", span_of(last), "write, for example: a = 0 or a >= 5")
     return Mistake("this is not an equation, a constraint or a declaration", span_of(tokens[0], last), _FORMS)
 
 
@@ -230,6 +278,8 @@ def _unexpected(tokens: list[Token], at: int, expected: Collection[str]) -> Mist
         return Mistake(f"a statement cannot start with {shown}", span, _FORMS)
     previous = tokens[at - 1]
     hint: str | None
+    if token.type == "_RPAR" and "_NOT" in before and "_RPAR" not in expected and "EQUALS" in expected:
+        return Mistake("the condition has no comparison", span_of(previous), "compare it with something: flag == 1")
     if previous.type == "_IN" or (before[-3:-2] == ["_IN"] or previous.type == "_COMMA") and "_IN" in before:
         hint = 'list numbers or quoted texts in round brackets: g in ("a", "b")'
         return Mistake(f"unexpected {shown} in the list after 'in'", span, hint)
@@ -243,18 +293,22 @@ def _unexpected(tokens: list[Token], at: int, expected: Collection[str]) -> Mist
 
 def _hint_for_misplaced(token: Token, before: list[str]) -> str | None:
     if before[0] == "_PARAM":
-        return "a param is one plain number, as in: param T = 43"
-    if before[0] == "_WEIGHTS":
-        return "the weights are one column, as in: weights w"
+        return "a param is one plain number or one quoted text, as in: param T = 43"
+    if before[0] in ("_WEIGHTS", "_SAMPLE"):
+        return f"the weights are one column, as in: {_EXAMPLES[before[0]]}"
+    if before[0] == "_KEEP" and token.type == "_COMMA":
+        return "'keep' chooses rows, by comparisons joined with 'and' or 'or'; every column is kept"
     if before[0] in _NAME_LISTS and token.type == "COLON":
-        return "there are no ranges of columns: list each name"
+        return _RANGE
     if before[0] in _EXAMPLES and "_WHERE" not in before:
         return None
     if token.type == "_TILDE":
         return "an equation has one ~, outside any brackets, and stands on a line of its own"
     if "_WHERE" in before:
         return "a condition is made of comparisons, such as a > 0, joined by 'and' or 'or'"
-    if token.type in ("_AND", "_OR"):
+    if token.type == "_OR":
+        return "'or' joins whole relations, before any clause: a = 0 or a >= 5"
+    if token.type == "_AND":
         return "write each constraint on a line of its own; all of them must hold"
     if token.type == "_IN":
         return "write a range as: 0 <= a <= 1"
@@ -272,6 +326,10 @@ def _usage(tokens: list[Token]) -> str | None:
 
 
 def _describe(expected: Collection[str]) -> str:
+    if "_WEIGHTS" in expected:
+        return "'weights'"
+    if "STRING" in expected and "NAME" not in expected:
+        return "a number or a quoted text" if "NUMBER" in expected else "a quoted text"
     if "NUMBER" in expected:
         return "a name or a number" if "NAME" in expected else "a number"
     if "NAME" in expected:

@@ -216,7 +216,7 @@ def test_walk_visits_parents_first_and_enters_filters():
         ("var y\ny ~ z\nz >= 0\ninteger z", [2]),
         ("var y\nsum(y = 1\nmean(y = 2\ny >= 0\ny >", [2, 3, 5]),
         ("var y,\nfactor g\ny ~ g +\ny >= 0", [1, 3]),
-        ("method x\nvar y, y\ny ~ ~", [1, 2, 3]),
+        ("method EM\nvar y, y\ny ~ ~", [1, 2, 3]),
     ],
 )
 def test_each_error_is_reported_once(written, lines):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from emdsl.errors import EmdslError
-from emdsl.syntax import parse, quote_name
+from emdsl.syntax import parse, quote_name, resolve_ranges
 from emdsl.syntax.decoding import decode
 
 seeded = settings(
@@ -30,9 +30,28 @@ STATEMENTS = [
     "softmax(missing y) = total by g within 0.5",
     'sum(w * y where g not in ("n", 1)) >= -0.4 * mean(observed y)\n  where not (k < 1 or m != 2) and k = 3',
     "integer y",
+    'code "-" = 0, "*" = "1-9"',
+    'ordered size = "S", "M"',
+    "censored y .. a",
+    "date d",
+    'param S = "n"',
+    "sample weights v",
+    "y = 0 or 5 <= y <= sum(a .. `b c`) where k > 0",
+    'sum(g == "F" and not a > 0) = women by h',
+    'skip a where g in (S, "no")',
+    "series year, month by g",
+    "series log(y .. a)",
+    "g, y ~ log(lag(y, 2)) + (1 + a | h/i)\nfactor h, i",
+    "y >= lag(y)",
+    "constant a by g",
+    "key g, code",
+    "keep not (k == 5) and g != S",
+    "total y over g = S by parent p within 2 where k > 0",
 ]
 PIECE = re.compile(r'\w+|"[^"]*"|`[^`]*`|[<>=!]=|\S|\n')
-PIECES = sorted({*PIECE.findall(HEAD + "\n".join(STATEMENTS)), *"\"'`#\\&|;%≥−“²:/", "**", "1e999", "exp", "\n  "})
+PIECES = sorted(
+    {*PIECE.findall(HEAD + "\n".join(STATEMENTS)), *"\"'`#\\&|;%≥−“²:/", "**", "1e999", "exp", "\n  ", "prefix"}
+)
 ANY_TEXT = st.text(st.characters(exclude_categories=()))
 
 
@@ -75,7 +94,7 @@ def test_mutated_models(statement, edits):
     for place, removed, inserted in edits:
         start = place % len(pieces)
         pieces[start : start + removed] = [inserted + " "]
-    outcome(lambda: parse(f"{HEAD}{''.join(pieces)}\na ~ 1"))
+    outcome(lambda: resolve_ranges(parse(f"{HEAD}{''.join(pieces)}\na ~ 1"), ["y", "a", "b c", "g"]))
 
 
 @seeded
