@@ -69,6 +69,7 @@ class Data:
                 faults.append(str(error))
         if faults:
             raise DataError("\n".join(faults))
+        self.table = self.table.with_notes(self.table.number_notes(self.variables, self.model.missing_codes))
 
     def hiding(self, rows: Mapping[str, Ints]) -> Data:
         """The same data with these known cells missing too."""

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from emdsl.tables.atomic import check_destinations, write_files
     from emdsl.tables.building import stack_imputations, table_from_columns
+    from emdsl.tables.dates import Dates
     from emdsl.tables.formats import check_table_format
     from emdsl.tables.options import ReadOptions
+    from emdsl.tables.ranges import Limits
     from emdsl.tables.reading import open_table
     from emdsl.tables.rendering import render_table
     from emdsl.tables.table import Table
 
 __all__ = [
+    "Dates",
+    "Limits",
     "ReadOptions",
     "Table",
     "check_destinations",
@@ -27,6 +31,8 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Dates": "dates",
+    "Limits": "ranges",
     "ReadOptions": "options",
     "Table": "table",
     "check_destinations": "atomic",

@@ -39,4 +39,19 @@ def stack_imputations(original: Table, completed: Sequence[Table]) -> Table:
             np.concatenate([values for _, _, values in parts]),
         )
     store = original.store.stacked([table.store for table in completed], leading)
-    return replace(original, names=(*leading, *original.names), n_rows=n_rows * len(tables), store=store, fills=fills)
+    edited = {
+        position + len(leading): np.concatenate(
+            [table.edited[position] + copy * n_rows for copy, table in enumerate(tables) if position in table.edited]
+        )
+        for position in {position for table in tables for position in table.edited}
+    }
+    return replace(
+        original,
+        names=(*leading, *original.names),
+        n_rows=n_rows * len(tables),
+        store=store,
+        fills=fills,
+        edited=edited,
+        codes={position + len(leading): own for position, own in original.codes.items()},
+        labels={position + len(leading): own for position, own in original.labels.items()},
+    )

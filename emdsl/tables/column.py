@@ -134,15 +134,60 @@ class Column:
                 pass
         return pl.Series([None if cell is None else str(cell) for cell in cells.to_list()], dtype=pl.String)
 
-    def filled(self, rows: np.ndarray, values: np.ndarray, decimal_mark: str = ".") -> Column:
-        """With these cells set, in the same type if that holds them exactly."""
+    def filled(self, rows: np.ndarray, values: np.ndarray) -> Column:
+        """A column of numbers or of mixed types with these numbers set, in the same type if that holds them exactly."""
         if self.is_typed_number:
             return Column(_filled_numbers(self.cells, rows, values))
-        if self.types is None:
-            return Column(replaced(self.text(), rows, number_texts(pl.Series(values), decimal_mark)))
-        types = self.types.copy()
+        types = self.cell_types().copy()
         types[rows] = NUMBER
         return Column.from_mixed(replaced(self.cells, rows, number_texts(pl.Series(values))), types)
+
+    def with_cells(self, rows: np.ndarray, new: Column) -> Column:
+        """With `rows` replaced by `new`, in the same type if that holds them."""
+        cells, added = self.cells, new.cells
+        if self.types is None and new.types is None:
+            if isinstance(cells.dtype, pl.Enum):
+                cells = cells.cast(
+                    pl.Enum(pl.concat([cells.dtype.categories, new.text()]).drop_nulls().unique(maintain_order=True))
+                )
+            if cells.dtype in (pl.Enum, pl.Categorical):
+                added = new.text().cast(cells.dtype)
+            if added.dtype == cells.dtype:
+                return Column(replaced(cells, rows, added))
+        source = np.arange(len(cells))
+        source[rows] = len(cells) + np.arange(len(rows))
+        return Column.joined([self, new]).take(source)
+
+    def rows_like(self, others: Column) -> np.ndarray:
+        """For each of `others`, the first row that is written the same way, or -1."""
+        own = self.text()
+        first = own.is_first_distinct() & own.is_not_null()
+        if not first.any():
+            return np.full(len(others.cells), -1)
+        rows = others.text().replace_strict(own.filter(first), first.arg_true(), default=-1, return_dtype=pl.Int64)
+        return rows.fill_null(-1).to_numpy()
+
+    def values(self) -> list[Any]:
+        """The cells as Python's values."""
+        if self.types is None:
+            return self.cells.to_list()
+        return [cell_value(text, kind) for text, kind in zip(self.cells, self.types.tolist(), strict=True)]
+
+
+def cell_value(text: str | None, kind: int) -> Any:
+    """A mixed column's cell as the Python value that it was."""
+    if text is None or kind == TEXT:
+        return text
+    if kind == BOOLEAN:
+        return text == "true"
+    try:
+        if kind == NUMBER:
+            return int(text) if text.lstrip("-").isdigit() else float(text)
+        if ":" not in text:
+            return datetime.date.fromisoformat(text)
+        return datetime.time.fromisoformat(text) if text[2] == ":" else datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return text
 
 
 def number_texts(values: pl.Series, decimal_mark: str = ".") -> pl.Series:

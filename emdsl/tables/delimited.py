@@ -12,14 +12,16 @@ import polars as pl
 
 from emdsl.errors import DataError
 from emdsl.tables import layout
-from emdsl.tables.column import Column
+from emdsl.tables.column import Column, replaced
 from emdsl.tables.decoding import decode
 from emdsl.tables.names import header_names, shown
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.options import ReadOptions
-from emdsl.tables.splitting import Records, guess_delimiter, split_records, unquote, unquote_all
+from emdsl.tables.splitting import Records, guess_delimiter, quote_all, split_records, unquote, unquote_all
 from emdsl.tables.stores import Store
 from emdsl.tables.table import Table
+
+_STYLE_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,26 @@ class DelimitedStore(Store):
 
     def column(self, position: int) -> Column:
         return Column(unquote_all(self.fields[position]))
+
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+        fields, sources = list(self.fields), self.column(position).rows_like(cells)
+        copies = fields[position].gather(np.maximum(sources, 0))
+        new = copies.zip_with(pl.Series(sources >= 0), self.as_fields(position, cells.text(), numbers=False))
+        fields[position] = replaced(fields[position], rows, new)
+        return replace(self, fields=tuple(fields))
+
+    def as_fields(self, position: int, text: pl.Series, numbers: bool) -> pl.Series:
+        """New cells of a column, quoted and padded as its others are: its other numbers, if these are `numbers`."""
+        delimiter, fields = self.dialect.delimiter, self.fields[position]
+        fields = fields.gather_every(len(fields) // _STYLE_ROWS + 1)
+        alike = fields.filter(fields.str.contains("[0-9]" if numbers else r'[^"\s]'))
+        # Quotes that are there only for a delimiter in the cell say nothing.
+        optional = alike.filter(~alike.str.contains(delimiter, literal=True))
+        quoted = (optional if len(optional) or len(alike) else fields).str.starts_with('"')
+        if len(alike) and alike.str.contains(r"^[^ ]+ [a-z]*$").all() and alike.str.ends_with(" ").any():
+            text = text + " "  # Eurostat leaves room for a flag
+        text = text.fill_null("NA" if delimiter == " " else "")
+        return quote_all(text, delimiter, always=len(quoted) > 0 and bool(quoted.all()))
 
     def stacked(self, others: Sequence[Self], leading: Mapping[str, np.ndarray]) -> Store:
         parts = zip(self.fields, *(other.fields for other in others), strict=True)

@@ -6,10 +6,13 @@ sheets, the number formats, the formulas and the charts.
 
 from __future__ import annotations
 
+import datetime
+import html
 import io
 import re
 import zipfile
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +27,7 @@ from emdsl.tables.excel_extras import (
 )
 from emdsl.tables.stores import Origin
 
-Fills = Mapping[int, tuple[np.ndarray, np.ndarray]]
+Changes = Mapping[int, tuple[np.ndarray, list[Any]]]  # by column position, the records and their new values
 _STYLES, _WORKBOOK, _TYPES = "xl/styles.xml", "xl/workbook.xml", "[Content_Types].xml"
 
 
@@ -42,7 +45,7 @@ def _first(pattern: re.Pattern[bytes] | bytes, xml: bytes) -> re.Match[bytes]:
     raise LookupError(pattern)
 
 
-def patch_workbook(origin: Origin, sheet: str, fills: Fills, colour: str) -> bytes | None:
+def patch_workbook(origin: Origin, sheet: str, fills: Changes, colour: str) -> bytes | None:
     """None where the workbook cannot be edited safely, and has to be written anew."""
     try:
         with zipfile.ZipFile(io.BytesIO(origin.content)) as archive:
@@ -63,25 +66,55 @@ def patch_workbook(origin: Origin, sheet: str, fills: Fills, colour: str) -> byt
     return file.getvalue()
 
 
-def _fill(parts: dict[str, bytes], name: str, origin: Origin, fills: Fills, colour: str) -> None:
+def _fill(parts: dict[str, bytes], name: str, origin: Origin, fills: Changes, colour: str) -> None:
     xml = parts[name]
     extras = Extras(merged=merged_ranges(xml))
     cells: dict[int, dict[int, bytes]] = {}
+    from_1904 = re.search(rb'date1904="(1|true)"', parts[_WORKBOOK]) is not None
     for position, (records, values) in fills.items():
         column, rows = origin.columns[position], origin.rows[records]
         if extras.merged_among(np.sort(rows), [column]):
             raise ValueError("a merged range shows one value only")
         letters = column_letters(column)
-        parts[_STYLES], style = _with_highlight(parts[_STYLES], _number_style(xml, letters, origin.rows), colour)
-        for row, value in zip((rows + 1).tolist(), values.tolist(), strict=True):
-            number = b"<v>%b</v>" % repr(value + 0.0).removesuffix(".0").encode() if np.isfinite(value) else b""
-            cells.setdefault(row, {})[column] = b'<c r="%b%d" s="%d">%b</c>' % (letters, row, style, number)
+        usual = _number_style(xml, letters, origin.rows)
+        if not usual and any(isinstance(value, datetime.date) for value in values):
+            raise ValueError("no cell shows how to format a date")
+        parts[_STYLES], style = _with_highlight(parts[_STYLES], usual, colour)
+        for row, value in zip((rows + 1).tolist(), values, strict=True):
+            kind, content = _cell_content(value, from_1904)
+            cells.setdefault(row, {})[column] = b'<c r="%b%d" s="%d"%b>%b</c>' % (letters, row, style, kind, content)
 
     start, end = _first(rb"<sheetData>", xml).end(), xml.rindex(b"</sheetData>")
     lines = {int(_first(rb'\br="([0-9]+)"', row[1])[1]): row[0] for row in _ROW.finditer(xml, start, end)}
     for row, new in cells.items():
         lines[row] = _with_cells(lines.get(row, b'<row r="%d"/>' % row), new)
     parts[name] = b"".join([xml[:start], *(lines[row] for row in sorted(lines)), xml[end:]])
+
+
+def _cell_content(value: Any, from_1904: bool) -> tuple[bytes, bytes]:
+    """A cell's attribute for its type, and its content."""
+    if isinstance(value, bool):
+        return b' t="b"', b"<v>%d</v>" % value
+    if isinstance(value, datetime.date | datetime.time):
+        value = serial_number(value, from_1904)
+    if isinstance(value, str):
+        text = re.sub(r"[\x00-\x08\x0b-\x1f]", lambda char: f"_x{ord(char[0]):04X}_", html.escape(value, quote=False))
+        return b' t="inlineStr"', b'<is><t xml:space="preserve">%b</t></is>' % text.encode()
+    if value is None or not np.isfinite(value):
+        return b"", b""
+    return b"", b"<v>%b</v>" % repr(value + 0.0).removesuffix(".0").encode()
+
+
+def serial_number(value: datetime.date | datetime.time, from_1904: bool = False) -> float | str:
+    """The number that Excel keeps for a date or a time; text for a date before its calendar starts."""
+    if isinstance(value, datetime.time):
+        return (value.hour * 3600 + value.minute * 60 + value.second + value.microsecond / 1e6) / 86_400
+    moment = value if isinstance(value, datetime.datetime) else datetime.datetime.combine(value, datetime.time())
+    days = (moment - datetime.datetime(1904 if from_1904 else 1900, 1, 1)) / datetime.timedelta(days=1)
+    if days < 0:
+        return str(value)
+    # The usual calendar starts at 1, and counts a 29 February 1900 that never was.
+    return days if from_1904 else days + (2 if days >= 59 else 1)
 
 
 def _with_cells(row: bytes, new: Mapping[int, bytes]) -> bytes:

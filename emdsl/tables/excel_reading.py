@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ import polars as pl
 
 from emdsl.errors import DataError, EmdslError, UsageError, require
 from emdsl.tables import layout
-from emdsl.tables.column import BOOLEAN, DATE, NUMBER, TEXT, Column, number_texts, replaced
+from emdsl.tables.column import BOOLEAN, DATE, NUMBER, TEXT, Column, cell_value, number_texts, replaced
 from emdsl.tables.excel_extras import Extras, find_extras
 from emdsl.tables.names import header_names, loose, shown
 from emdsl.tables.numerals import NumberStyle
@@ -131,22 +130,6 @@ def _with_extras(column: Column, number: int, extras: Extras) -> Column:
         if merged.columns.start == number:
             source[merged.rows.start : merged.rows.stop] = merged.rows.start
     return Column(text, types).take(source)
-
-
-def cell_value(text: str | None, kind: int) -> Any:
-    """A mixed column's cell as the Python value that it was."""
-    if text is None or kind == TEXT:
-        return text
-    if kind == BOOLEAN:
-        return text == "true"
-    try:
-        if kind == NUMBER:
-            return int(text) if text.lstrip("-").isdigit() else float(text)
-        if ":" not in text:
-            return datetime.date.fromisoformat(text)
-        return datetime.time.fromisoformat(text) if text[2] == ":" else datetime.datetime.fromisoformat(text)
-    except ValueError:
-        return text
 
 
 def _find_table(

@@ -14,8 +14,7 @@ import numpy as np
 from emdsl.errors import DataError, require
 from emdsl.tables.column import LARGEST_EXACT_INTEGER
 from emdsl.tables.delimited import DelimitedStore
-from emdsl.tables.excel_patching import patch_workbook
-from emdsl.tables.excel_reading import cell_value
+from emdsl.tables.excel_patching import Changes, patch_workbook
 from emdsl.tables.splitting import unquote
 from emdsl.tables.stores import ColumnStore, SheetLayout
 from emdsl.tables.table import Table
@@ -41,7 +40,11 @@ class _SheetWriter:
         self.book = book
         self.bold = book.add_format({"bold": True})
         self.highlight = book.add_format({"bg_color": HIGHLIGHT})
-        self.dates = {kind: book.add_format({"num_format": pattern}) for kind, pattern in _DATE_FORMATS.items()}
+        self.dates = {
+            (kind, bool(colour)): book.add_format({"num_format": pattern, **colour})
+            for kind, pattern in _DATE_FORMATS.items()
+            for colour in ({}, {"bg_color": HIGHLIGHT})
+        }
 
     def fixed(self, places: int) -> Any:
         return self.book.add_format({"num_format": "0." + "0" * places}) if places else None
@@ -58,7 +61,7 @@ class _SheetWriter:
         elif _is_exact_number(value):
             self.sheet.write_number(row, position, _Exact(value), style)
         elif _is_excel_date(value):
-            self.sheet.write_datetime(row, position, value, self.dates[type(value)])
+            self.sheet.write_datetime(row, position, value, self.dates[type(value), style is self.highlight])
         else:
             self._write_text(row, position, str(value), style)
 
@@ -89,7 +92,7 @@ def _is_excel_date(value: Any) -> bool:
 
 def render_workbook(table: Table) -> bytes:
     layout = _layout(table)
-    if layout.origin and (patched := patch_workbook(layout.origin, layout.name, table.fills, HIGHLIGHT)):
+    if layout.origin and (patched := patch_workbook(layout.origin, layout.name, _changes(table), HIGHLIGHT)):
         return patched
     xlsxwriter = require("xlsxwriter", "excel", "Writing an Excel file")
     top = len(layout.titles) + 1
@@ -116,13 +119,20 @@ def render_workbook(table: Table) -> bytes:
         styles = [writer.fixed(_decimal_places(table, position))] * table.n_rows
         if position in table.fills:
             for record, value in zip(*(part.tolist() for part in table.fills[position]), strict=True):
-                cells[record], styles[record] = value, writer.highlight
+                cells[record] = value
+        for record in table.changed_rows(position).tolist():
+            styles[record] = writer.highlight
         for row, value, style in zip(rows.tolist(), cells, styles, strict=True):
             writer.write(row, position, value, style)
         longest = max(len(str(value)) for value in [name, *cells[:200]] if not isinstance(value, float))
         writer.sheet.set_column(position, position, min(max(longest + 2, 11), 50))
     book.close()
     return file.getvalue()
+
+
+def _changes(table: Table) -> Changes:
+    changes = {position: (rows, values.tolist()) for position, (rows, values) in table.fills.items()}
+    return changes | {own: (rows, table.store.column(own).take(rows).values()) for own, rows in table.edited.items()}
 
 
 def _layout(table: Table) -> SheetLayout:
@@ -150,6 +160,4 @@ def _decimal_places(table: Table, position: int) -> int:
 def _cell_values(table: Table, position: int) -> list[Any]:
     # In delimited text everything is text; elsewhere a text cell was meant as one.
     column = table.typed_column(position) if isinstance(table.store, DelimitedStore) else table.store.column(position)
-    if column.types is None:
-        return column.cells.to_list()
-    return [cell_value(text, kind) for text, kind in zip(column.cells, column.types.tolist(), strict=True)]
+    return column.values()

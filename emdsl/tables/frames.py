@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -58,6 +59,10 @@ class PolarsStore(Store):
     def column(self, position: int) -> Column:
         return Column.of(self.frame.to_series(position))
 
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+        new = self.column(position).with_cells(rows, cells).cells.alias(self.frame.columns[position])
+        return PolarsStore(self.frame.clone().replace_column(position, new))
+
     def native(self, table: Table) -> pl.DataFrame:
         columns = self.frame.get_columns()
         for position in table.fills:
@@ -79,6 +84,12 @@ class ArrowStore(Store):
             return Column.of(pl.Series(cells))
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             return Column.from_objects(cells.to_pylist())
+
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+        field = self.frame.schema.field(position)
+        new = _arrow_with_cells(self.frame.column(position), self.column(position), rows, cells)
+        field = field.with_type(new.type).with_nullable(field.nullable or new.null_count > 0)
+        return ArrowStore(self.frame.set_column(position, field, new))
 
     def native(self, table: Table) -> Any:
         frame = self.frame
@@ -103,6 +114,26 @@ class ArrowStore(Store):
         return ArrowStore(body)
 
 
+def _arrow_with_cells(array: Any, column: Column, rows: np.ndarray, cells: Column) -> Any:
+    """Arrow's `array`, which reads as `column`, with `rows` replaced."""
+    import pyarrow
+
+    sources = column.rows_like(cells)
+    if ((sources >= 0) | cells.cells.is_null().to_numpy()).all():  # copies keep any type, and a dictionary's order
+        taken = np.arange(len(array))
+        taken[rows] = sources
+        return array.take(pyarrow.array(taken, mask=taken < 0))
+    new = column.with_cells(rows, cells).cells
+    plain = new.cast(pl.String) if new.dtype in (pl.Categorical, pl.Enum) else new
+    converted = plain.to_arrow(compat_level=pl.CompatLevel.oldest())
+    try:
+        if pyarrow.types.is_dictionary(array.type):
+            converted = converted.dictionary_encode()
+        return converted.cast(array.type)
+    except pyarrow.ArrowException:
+        return converted
+
+
 def _to_arrow(filled: Column, original: Column, original_type: Any) -> Any:
     cells = filled.cells.to_arrow(compat_level=pl.CompatLevel.oldest())
     return cells.cast(original_type) if filled.cells.dtype == original.cells.dtype else cells
@@ -118,6 +149,21 @@ class PandasStore(Store):
 
     def column(self, position: int) -> Column:
         return _from_pandas(self.frame.iloc[:, position])
+
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+        import pandas
+
+        series, column = self.frame.iloc[:, position], self.column(position)
+        if isinstance(series.dtype, pandas.ArrowDtype):
+            import pyarrow
+
+            array = _arrow_with_cells(pyarrow.array(series.array), column, rows, cells)
+            new = pandas.Series(pandas.arrays.ArrowExtensionArray(array))
+        else:
+            new = _pandas_with_cells(series.reset_index(drop=True), column, rows, cells)
+        frame = self.frame.copy(deep=False)
+        frame.isetitem(position, new.set_axis(frame.index))
+        return PandasStore(frame)
 
     def native(self, table: Table) -> Any:
         import pandas
@@ -170,6 +216,28 @@ class PandasStore(Store):
         return PandasStore(body)
 
 
+def _pandas_with_cells(series: Any, column: Column, rows: np.ndarray, cells: Column) -> Any:
+    """pandas' `series`, which reads as `column`, with `rows` replaced."""
+    import pandas
+
+    sources, taken = column.rows_like(cells), np.arange(len(series))
+    taken[rows] = sources
+    result = series.reindex(taken).reset_index(drop=True)  # -1 gives the type's own missing value
+    if not (unseen := (sources < 0) & cells.cells.is_not_null().to_numpy()).any():
+        return result
+    values = cells.take(np.flatnonzero(unseen)).values()
+    if isinstance(series.dtype, pandas.CategoricalDtype):
+        result = result.cat.add_categories([own for own in dict.fromkeys(values) if own not in series.cat.categories])
+        result.iloc[rows[unseen]] = values
+        return result
+    objects = result.astype(object)
+    objects.iloc[rows[unseen]] = values
+    if cells.cells.dtype == column.cells.dtype or series.dtype.kind not in "fiub":
+        with contextlib.suppress(TypeError, ValueError):
+            return objects.astype(result.dtype if objects.isna().any() else series.dtype)
+    return objects
+
+
 def _from_pandas(series: Any) -> Column:
     import pandas
 
@@ -185,6 +253,10 @@ def _from_pandas(series: Any) -> Column:
         import pyarrow
 
         return ArrowStore(pyarrow.table({"cells": pyarrow.array(series.array)})).column(0)
+    if isinstance(dtype, pandas.DatetimeTZDtype):
+        moments = Column.from_array(series.dt.tz_convert(None).to_numpy()).cells.dt.replace_time_zone("UTC")
+        with contextlib.suppress(pl.exceptions.PolarsError):  # polars knows no zone such as +05:30
+            return Column(moments.dt.convert_time_zone(str(dtype.tz)))
     absent = series.isna().to_numpy()
     if dtype.kind in "fiub" and hasattr(dtype, "numpy_dtype"):
         cells = pl.Series(series.to_numpy(dtype=dtype.numpy_dtype, na_value=0))

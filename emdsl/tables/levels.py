@@ -10,7 +10,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from emdsl.tables.column import Column, number_texts
+from emdsl.tables.column import NUMBER, TEXT, Column, number_texts
 from emdsl.tables.numerals import is_spelled_missing, missing_numbers
 
 _NUMBER = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+][0-9]{1,3})?")
@@ -47,6 +47,37 @@ def categorize(
     codes = np.full(len(distinct), -1, dtype=np.int64)
     codes[~absent] = [code_of[label] for label in labels]
     return codes[places], tuple(levels)
+
+
+def level_cells(column: Column, codes: np.ndarray, levels: Sequence[str], wanted: Sequence[str | None]) -> Column:
+    """A cell for each `wanted` level, None being an empty one. `codes` (n_rows,) and `levels` are the column's own.
+
+    A level is copied from its commonest spelling in the column. One that no row has takes the column's type.
+    """
+    places, _ = _factorize(column)
+    rows = np.argsort(np.bincount(places)[places], kind="stable")
+    examples = np.full(len(levels) + 1, -1)
+    examples[codes[rows]] = rows
+    row_of: dict[str | None, int] = dict(zip(levels, examples.tolist(), strict=False))
+    cells = column.take(np.array([row_of.get(level, 0) for level in wanted], dtype=np.int64))
+    if not (unseen := [index for index, level in enumerate(wanted) if level not in row_of]):
+        return cells
+    return cells.with_cells(np.array(unseen), _new_levels([wanted[index] for index in unseen], column))
+
+
+def _new_levels(labels: Sequence[str | None], column: Column) -> Column:
+    text, dtype = pl.Series(labels, dtype=pl.String), column.cells.dtype
+    if column.types is not None:
+        is_number = text.cast(pl.Float64, strict=False).is_not_null().to_numpy() & (column.types == NUMBER).any()
+        return Column(text, np.where(is_number, NUMBER, TEXT).astype(np.int8))
+    typed = None
+    if dtype == pl.Boolean:
+        typed = text.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None).cast(dtype)
+    elif dtype == pl.Date:
+        typed = text.str.to_date("%Y-%m-%d", strict=False)
+    elif dtype.is_numeric() or not text.count():
+        typed = text.cast(dtype, strict=False)
+    return Column(typed if typed is not None and typed.count() == text.count() else text)
 
 
 def _factorize(column: Column) -> tuple[np.ndarray, pl.Series]:

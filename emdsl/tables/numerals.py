@@ -98,8 +98,13 @@ def proven_marks(trimmed: pl.Series) -> dict[str, int]:
     return {mark: count for mark, count in counts.items() if count}
 
 
-def read_numbers(trimmed: pl.Series, style: NumberStyle, table_marks: Callable[[], frozenset[str]]) -> Reading:
-    """Read a column whose missing cells are null, by its own evidence first and then the rest of the table's."""
+def read_numbers(
+    trimmed: pl.Series, style: NumberStyle, table_marks: Callable[[], frozenset[str]], currency_mark: str | None = None
+) -> Reading:
+    """Read a column whose missing cells are null, by its own evidence first and then the rest of the table's.
+
+    For amounts of money, `currency_mark` is the decimal mark that the currency implies, or "" if it implies none.
+    """
     plain = trimmed.cast(pl.Float64, strict=False)
     if plain.null_count() > trimmed.null_count():
         trimmed = plain_characters(trimmed)
@@ -121,6 +126,10 @@ def read_numbers(trimmed: pl.Series, style: NumberStyle, table_marks: Callable[[
     if not doubtful.any():
         return Reading(parse(trimmed, ".", style.thousands), None)
     mark = _settle(trimmed.filter(doubtful), style, table_marks())
+    if currency_mark is not None and not table_marks() and style.thousands is None:
+        mark = currency_mark or None
+    elif currency_mark and style.delimiter != ";":
+        mark = mark or currency_mark
     return Reading(parse(trimmed, mark or ".", style.thousands), mark, None if mark else doubtful.to_numpy())
 
 

@@ -31,6 +31,7 @@ class ReadOptions:
     thousands: str | None = None
     header_row: int | None = None
     format: str | None = None
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
         for field in ("encoding", "delimiter", "decimal", "thousands", "format"):
@@ -47,6 +48,8 @@ class ReadOptions:
             raise UsageError(f'--thousands takes ",", ".", "space", "apostrophe" or "none", not {self.thousands!r}.')
         if self.decimal is not None and self.decimal == self.thousands:
             raise UsageError("--decimal and --thousands cannot be the same mark.")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise UsageError(f"--date-order takes dmy, mdy or ymd, not {self.date_order!r}.")
         if self.header_row is not None and (not isinstance(self.header_row, int) or self.header_row < 1):
             raise UsageError(f"--header-row counts from 1, so it cannot be {self.header_row!r}.")
         if self.encoding is not None:

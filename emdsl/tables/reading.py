@@ -10,6 +10,7 @@ import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,10 @@ def open_table(data: Any, options: ReadOptions | None = None, expected: Sequence
     if isinstance(data, Table):
         return data
     options = options or ReadOptions()
+    return replace(_open(data, options, expected), date_order=options.date_order)
+
+
+def _open(data: Any, options: ReadOptions, expected: Sequence[str]) -> Table:
     style = NumberStyle(options.decimal, options.thousands)
     if not isinstance(data, str | os.PathLike):
         return table_from_frame(data, style)

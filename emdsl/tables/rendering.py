@@ -14,6 +14,7 @@ from emdsl.errors import DataError
 from emdsl.tables.column import NUMBER, replaced
 from emdsl.tables.delimited import DelimitedStore, Dialect
 from emdsl.tables.formats import output_format
+from emdsl.tables.splitting import quote_all
 from emdsl.tables.stores import polars_frame
 from emdsl.tables.table import Table
 
@@ -60,7 +61,9 @@ def _render_delimited(table: Table, found: str) -> bytes:
     columns = list(store.fields)
     if store is table.store:
         for position, (rows, _) in table.fills.items():
-            columns[position] = replaced(columns[position], rows, _imputed_fields(table, store, position))
+            columns[position] = replaced(
+                columns[position], rows, store.as_fields(position, table.imputed_texts(position), numbers=True)
+            )
     if delimiter != dialect.delimiter:
         columns = [_requoted(fields, delimiter) for fields in columns]
     lines = _joined(columns, delimiter)
@@ -88,28 +91,10 @@ def _joined(columns: Sequence[pl.Series], delimiter: str) -> pl.Series:
     return frame.select(pl.concat_str(pl.all(), separator=delimiter, ignore_nulls=True)).to_series().alias("")
 
 
-def _imputed_fields(table: Table, store: DelimitedStore, position: int) -> pl.Series:
-    delimiter = store.dialect.delimiter
-    text = table.imputed_texts(position).fill_null("NA" if delimiter == " " else "")
-    fields = store.fields[position]
-    numbers = fields.filter(fields.str.contains("[0-9]"))
-    # Quote as the column's other numbers are quoted, unless that was only for a delimiter in them.
-    optional = numbers.filter(~numbers.str.contains(delimiter, literal=True))
-    quoted = (optional if len(optional) or len(numbers) else fields).str.starts_with('"')
-    return _quoted(text, delimiter, always=len(quoted) > 0 and bool(quoted.all()))
-
-
-def _quoted(text: pl.Series, delimiter: str, always: bool = False) -> pl.Series:
-    needed = text.str.contains_any([delimiter, '"', "\r", "\n"]) | always
-    if not needed.any():
-        return text
-    return ('"' + text.str.replace_all('"', '""', literal=True) + '"').alias("").zip_with(needed.fill_null(False), text)
-
-
 def _requoted(fields: pl.Series, delimiter: str) -> pl.Series:
     """Fields of one dialect as fields of another."""
     is_quoted = fields.str.contains(r'(?s)^ *".*" *$').fill_null(True)
-    return fields.zip_with(is_quoted, _quoted(fields, delimiter))
+    return fields.zip_with(is_quoted, quote_all(fields, delimiter))
 
 
 def _as_delimited(table: Table) -> DelimitedStore:
@@ -120,6 +105,6 @@ def _as_delimited(table: Table) -> DelimitedStore:
         text = column.text()
         if column.types is not None and table.decimal_mark(position) == ",":  # one mark for the whole column
             text = text.str.replace(".", ",", literal=True).zip_with(pl.Series(column.types == NUMBER), text)
-        fields.append(_quoted(text.fill_null(""), ","))
-    header = _quoted(pl.Series(table.names, dtype=pl.String), ",")
+        fields.append(quote_all(text.fill_null(""), ","))
+    header = quote_all(pl.Series(table.names, dtype=pl.String), ",")
     return DelimitedStore(tuple(fields), tuple(header), Dialect())

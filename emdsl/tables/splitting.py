@@ -76,6 +76,14 @@ def unquote_all(fields: pl.Series) -> pl.Series:
     return fields.set(fields.eq_missing(""), None)
 
 
+def quote_all(text: pl.Series, delimiter: str, always: bool = False) -> pl.Series:
+    """The fields that stand for these cells."""
+    needed = text.str.contains_any([delimiter, '"', "\r", "\n"]) | always
+    if not needed.any():
+        return text
+    return ('"' + text.str.replace_all('"', '""', literal=True) + '"').alias("").zip_with(needed.fill_null(False), text)
+
+
 def guess_delimiter(text: str, expected: Sequence[str], usual: str) -> str:
     """The delimiter under which the header and the rows below it agree best; `usual` for a single column."""
     sample = text[:_SAMPLE_CHARACTERS]

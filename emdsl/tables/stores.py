@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -25,6 +25,10 @@ class Store(ABC):
     @abstractmethod
     def stacked(self, others: Sequence[Self], leading: Mapping[str, np.ndarray]) -> Store:
         """These rows and then those of the others, with new columns in front and no titles to get in R's way."""
+
+    @abstractmethod
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+        """A copy in which these rows of a column hold `cells`."""
 
     def floats(self, position: int) -> np.ndarray | None:
         """The column's own memory, if it is a float64 array already."""
@@ -67,6 +71,11 @@ class ColumnStore(Store):
 
     def column(self, position: int) -> Column:
         return self.columns[position]
+
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+        columns = list(self.columns)
+        columns[position] = columns[position].with_cells(rows, cells)
+        return replace(self, columns=tuple(columns))
 
     def stacked(self, others: Sequence[Self], leading: Mapping[str, np.ndarray]) -> Store:
         parts = zip(self.columns, *(other.columns for other in others), strict=True)

@@ -11,31 +11,27 @@ import numpy as np
 import polars as pl
 
 from emdsl.errors import DataError
-from emdsl.tables import numerals
-from emdsl.tables.column import LARGEST_EXACT_INTEGER, NUMBER, Column, number_texts
-from emdsl.tables.levels import categorize
+from emdsl.tables import hints, numerals
+from emdsl.tables.column import NUMBER, Column
+from emdsl.tables.column_numbers import Codes, Numbers, no_limits, text_numbers, typed_numbers
+from emdsl.tables.dates import Dates, Unit, read_dates
+from emdsl.tables.labels import Labels
+from emdsl.tables.levels import categorize, level_cells
 from emdsl.tables.names import loose, shown
-from emdsl.tables.numerals import NumberStyle, Reading
+from emdsl.tables.numerals import NumberStyle
+from emdsl.tables.ranges import Limits
 from emdsl.tables.stores import Store
+from emdsl.tables.typing_text import as_typed
 
 Kind = Literal["number", "text", "date", "empty"]
-_DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T]\d\d?:\d\d.*)?$"
 _EVIDENCE_ROWS = 5000
-
-
-def _are_codes(text: pl.Series, values: np.ndarray) -> bool:
-    """Whether numbers would lose something: 007, a telephone number, or sections 1.1 and 1.10."""
-    if text.str.contains(r"^(\+|-?0[0-9])").any():
-        return True
-    if not text.str.contains(r"[.,][0-9]+0$").any():
-        return False
-    return text.str.replace(r"[.,]0+$", "").n_unique() > pl.Series(values + 0.0).drop_nans().n_unique()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Cells as they were read, and in `fills` the rows and values imputed so far, by column position.
+    """Cells as they were read, and in `fills` the rows and numbers imputed so far.
 
+    Levels and dates are set in the store itself, and `edited` keeps their rows. All mappings are by column position.
     Rows count from 0 here, and from 1 in messages. Methods take a column's name as the model spells it.
     """
 
@@ -46,6 +42,10 @@ class Table:
     notes: tuple[str, ...] = ()
     style: NumberStyle = NumberStyle()
     fills: Mapping[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    edited: Mapping[int, np.ndarray] = field(default_factory=dict)
+    codes: Mapping[int, Codes] = field(default_factory=dict)
+    labels: Mapping[int, Labels] = field(default_factory=dict)
+    date_order: str | None = None
 
     def __repr__(self) -> str:
         return f"<Table of {self.n_rows} rows and {len(self.names)} columns from {self.source}>"
@@ -57,43 +57,59 @@ class Table:
 
     def numeric(self, name: str, missing: Sequence[str] = (), ignore: np.ndarray | None = None) -> np.ndarray:
         """The column as float64, NaN where missing or ignored. It may be the frame's own memory: do not write to it."""
+        return self._checked(self._position(name), missing, ignore, ranges_allowed=False).values
+
+    def limits(self, name: str, missing: Sequence[str] = (), ignore: np.ndarray | None = None) -> Limits:
+        """As `numeric`, but a cell such as `<0.5`, `65+` or `1-9` is missing and lies within limits."""
+        numbers = self._checked(self._position(name), missing, ignore, ranges_allowed=True)
+        values, ranges = numbers.values, numbers.ranges or no_limits(self.n_rows)
+        lower, upper = (np.where(np.isnan(values), end, values) for end in (ranges.lower, ranges.upper))
+        censored = ranges.censored
+        return Limits(values, lower, upper, ranges.open_lower & censored, ranges.open_upper & censored)
+
+    def dates(
+        self, name: str, missing: Sequence[str] = (), ignore: np.ndarray | None = None, unit: Unit | None = None
+    ) -> Dates:
+        """The column as dates, in `unit`: by default days, or seconds if a cell has a time of day."""
         position = self._position(name)
-        skipped = self._skipped(position, ignore)
-        reading, unreadable = self._read(position, missing, skipped)
-        values = np.ascontiguousarray(reading.values)  # it is read many times, and strides are slow
-        infinite = np.isinf(values)
-        if infinite.any() or (unreadable is not None and unreadable.any()):
-            faulty = infinite if unreadable is None else infinite | unreadable
-            raise self._not_a_number(position, faulty, infinite, reading.mark)
-        if reading.doubtful is not None and reading.doubtful.any():
-            raise self._ambiguous(position, int(reading.doubtful.argmax()))
-        if position in self.fills:
-            rows, imputed = self.fills[position]
-            values = values.copy()
-            values[rows] = imputed
-            if ignore is not None:
-                values[np.asarray(ignore, dtype=bool)] = np.nan
-        return values
+        column = self._known(position, self.store.column(position))
+        return read_dates(column, missing, ignore, self.date_order, unit, lambda row: self._place(position, row))
 
     def categories(self, name: str, missing: Sequence[str] = ()) -> tuple[np.ndarray, tuple[str, ...]]:
         """Each row's code, -1 where missing, and the levels in order."""
         position = self._position(name)
-        return categorize(self.column(position), missing, lambda: self.decimal_mark(position))
+        return categorize(self._known(position, self.column(position)), missing, lambda: self.decimal_mark(position))
+
+    def value_labels(self, name: str) -> dict[str, str]:
+        """The label of each code, where a Stata or SPSS file has them. Codes are spelled as `categories` does."""
+        labels = self.labels.get(self._position(name))
+        if labels is None or not labels.values:
+            return {}
+        codes, levels = categorize(labels.known(Column.from_objects(labels.values)), (), lambda: ".")
+        return {levels[code]: label for code, label in zip(codes, labels.values.values(), strict=True) if code >= 0}
 
     def kind(self, name: str, missing: Sequence[str] = ()) -> Kind:
         """What the column holds, judged without raising on its cells."""
         position = self.names.index(name) if name in self.names else self._position(name)
-        column = self.store.column(position)
-        reading, unreadable = self._read(position, missing, self._skipped(position, None))
-        has_numbers = not np.isnan(reading.values).all() or (
+        column, numbers = self.store.column(position), self._read(position, missing)
+        has_numbers = not np.isnan(numbers.values).all() or (
             position in self.fills and not np.isnan(self.fills[position][1]).all()
         )
-        if unreadable is None or not unreadable.any():
+        if numbers.unreadable is None:
             return "empty" if not has_numbers else "text" if column.cells.dtype == pl.Boolean else "number"
         if column.cells.dtype.is_temporal():
             return "date"
-        others = column.take(np.flatnonzero(unreadable)).text().str.strip_chars()
-        return "date" if not has_numbers and others.str.contains(_DATE).all() else "text"
+        others = column.take(np.flatnonzero(numbers.unreadable)).text().str.strip_chars()
+        return "date" if not has_numbers and hints.look_like_dates(others) else "text"
+
+    def has_ranges(self, name: str, missing: Sequence[str] = ()) -> bool:
+        """Whether `limits` can read the column, though `numeric` cannot."""
+        numbers = self._read(self._position(name), missing)
+        return numbers.ranged is not None and np.array_equal(numbers.ranged, numbers.unreadable)  # type: ignore[arg-type]
+
+    def number_notes(self, names: Sequence[str], missing: Sequence[str] = ()) -> list[str]:
+        """Warnings on the flags that were passed over in these columns, and the brackets taken for a minus."""
+        return hints.number_notes(self, {name: self._read(self._position(name), missing) for name in names})
 
     def rows_with(self, name: str, text: str) -> np.ndarray:
         """Where a cell is written like this."""
@@ -104,22 +120,47 @@ class Table:
         return self.column(self._position(name)).take(np.asarray(rows, dtype=np.int64)).text().fill_null("").to_list()
 
     def filled(self, values: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Table:
-        """A table with these cells set and remembered as imputed. NaN empties a cell."""
+        """A table with these rows of these columns set to these numbers, whatever they held. NaN empties a cell."""
         fills = dict(self.fills)
         for name, (new_rows, new_values) in values.items():
             position = self._position(name)
-            rows, numbers = np.asarray(new_rows, dtype=np.int64), np.asarray(new_values, dtype=np.float64)
-            if rows.ndim != 1 or rows.shape != numbers.shape or ((rows < 0) | (rows >= self.n_rows)).any():
-                raise ValueError(f"{name}: need one value for each row, and rows from 0 to {self.n_rows - 1}")
+            rows, numbers = self._cells_to_set(name, new_rows, new_values)
             if position in fills:
                 rows, numbers = np.append(fills[position][0], rows), np.append(fills[position][1], numbers)
             if len(rows):
                 rows, last = np.unique(rows[::-1], return_index=True)
                 fills[position] = rows, numbers[::-1][last]
-        table = replace(self, fills=fills)
-        if "_table_marks" in self.__dict__:
-            table.__dict__["_table_marks"] = self._table_marks
-        return table
+        return self._with(fills=fills)
+
+    def with_levels(
+        self, name: str, rows: np.ndarray, codes: np.ndarray, levels: Sequence[str], missing: Sequence[str] = ()
+    ) -> Table:
+        """A table with `rows` set to `levels[codes]`, as the column spells or types them. -1 or NaN empties a cell.
+
+        Levels are named as `categories` names them under `missing`, but may be in any order, and may be new.
+        """
+        position = self._position(name)
+        rows, numbers = self._cells_to_set(name, rows, codes)
+        codes = np.nan_to_num(numbers, nan=-1).astype(np.int64)
+        if ((codes < -1) | (codes >= len(levels)) | (np.abs(codes - numbers) > 0)).any():
+            raise ValueError(f"{name}: need whole codes from -1 to {len(levels) - 1}")
+        chosen, codes = np.unique(codes, return_inverse=True)
+        wanted = [levels[code] if code >= 0 else None for code in chosen]
+        cells = level_cells(self.column(position), *self.categories(name, missing), wanted)
+        return self._with_cells(position, rows, cells.take(codes))
+
+    def with_dates(self, name: str, rows: np.ndarray, values: np.ndarray, dates: Dates) -> Table:
+        """A table with `rows` set to `values`, which count as in `dates`, this column's reading. NaN empties a cell."""
+        rows, values = self._cells_to_set(name, rows, values)
+        return self._with_cells(self._position(name), rows, dates.cells(values))
+
+    def with_codes(self, names: Sequence[str], codes: Codes) -> Table:
+        """A table in which each text of `codes` stands, in these columns, for a number or a range such as "1-9"."""
+        return self._with(codes={**self.codes, **{self._position(name): codes for name in names}})
+
+    def with_notes(self, notes: Sequence[str]) -> Table:
+        """A table with these warnings on how it was read, besides its own."""
+        return self._with(notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def to_native(self) -> Any:
         """A frame of the kind that was passed in; polars for a file or a dict."""
@@ -131,47 +172,71 @@ class Table:
 
     # The methods below serve the stores and writers of this package.
 
+    def changed_rows(self, position: int) -> np.ndarray:
+        """The rows of a column that were set, in order."""
+        rows = self.fills[position][0] if position in self.fills else np.empty(0, dtype=np.int64)
+        return np.union1d(rows, self.edited[position]) if position in self.edited else rows
+
     def column(self, position: int) -> Column:
         """The cells with the imputed values in place."""
         column = self.store.column(position)
         if position not in self.fills:
             return column
-        return column.filled(*self.fills[position], "." if column.is_typed_number else self.decimal_mark(position))
+        rows, values = self.fills[position]
+        if column.is_typed_number or column.types is not None:
+            return column.filled(rows, values)
+        return Column(column.text()).with_cells(rows, Column(self.imputed_texts(position)))
 
     def typed_column(self, position: int) -> Column:
         """As `column`, but text becomes numbers where nothing is lost by it."""
         column = self.store.column(position)
-        if column.cells.dtype != pl.String:
-            return self.column(position)
-        skipped = self._skipped(position, None)
-        reading, unreadable = self._read(position, (), skipped)
-        if reading.doubtful is not None or (unreadable is not None and unreadable.any()):
-            return self.column(position)
-        text = column.cells.str.strip_chars().filter(~np.isnan(reading.values))
-        if position not in self.fills and _are_codes(text, reading.values):
-            return column
-        numbers = pl.Series(reading.values).fill_nan(None)
-        if len(text) and not text.str.contains(f"[{reading.mark or '.'}a-zA-Z]").any():
-            if (np.abs(reading.values) >= LARGEST_EXACT_INTEGER).any():
-                numbers = column.cells.str.strip_chars().cast(pl.Int64, strict=False)
-                if numbers.count() != len(text) or position in self.fills:
-                    return self.column(position)
-            numbers = numbers.cast(pl.Int64)
-        return Column(numbers).filled(*self.fills[position]) if position in self.fills else Column(numbers)
+        if column.cells.dtype == pl.String:
+            typed = as_typed(column.cells, self._read(position, ()), position in self.fills)
+            if typed is not None:
+                return typed.filled(*self.fills[position]) if position in self.fills else typed
+        return self.column(position)
 
     def imputed_texts(self, position: int) -> pl.Series:
-        """The imputed values of a column as they are written to delimited text."""
-        mark = self.decimal_mark(position)
-        text = number_texts(pl.Series(self.fills[position][1]), mark)
-        return numerals.unambiguous(text) if mark == "," or self.style.delimiter == ";" else text
+        """The imputed values of a column as text, in the style of its other numbers."""
+        mark, notation = self.decimal_mark(position), self._stored_numbers(position, ()).notation
+        return notation.write(self.fills[position][1], mark, guarded=mark == "," or self.style.delimiter == ";")
 
     def decimal_mark(self, position: int) -> str:
         """The mark that numbers written into this column take."""
-        if mark := self.style.stated_mark or self._read(position, (), self._skipped(position, None))[0].mark:
+        if mark := self.style.stated_mark or self._stored_numbers(position, ()).mark:
             return mark
         if len(self._table_marks) == 1 and self.style.delimiter is not None:
             return next(iter(self._table_marks))
         return "," if self.style.delimiter == ";" and not self._table_marks else "."
+
+    def _with(self, **changes: Any) -> Table:
+        """A copy that keeps what has been worked out from the store."""
+        table = replace(self, **changes)
+        table.__dict__["_readings"] = self._readings
+        if "_table_marks" in self.__dict__:
+            table.__dict__["_table_marks"] = self._table_marks
+        return table
+
+    def _with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Table:
+        if position in self.fills:
+            raise ValueError(f"{self.names[position]}: a column is filled with numbers or with levels, not both")
+        if not len(rows):
+            return self
+        edited = {**self.edited, position: np.union1d(rows, self.changed_rows(position))}
+        table = self._with(store=self.store.with_cells(position, rows, cells), edited=edited)
+        table.__dict__["_readings"] = {key: own for key, own in self._readings.items() if key[0] != position}
+        return table
+
+    def _cells_to_set(self, name: str, rows: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows, values = np.asarray(rows, dtype=np.int64), np.asarray(values, dtype=np.float64)
+        if rows.ndim != 1 or rows.shape != values.shape or ((rows < 0) | (rows >= self.n_rows)).any():
+            raise ValueError(f"{name}: need one value for each row, and rows from 0 to {self.n_rows - 1}")
+        return rows, values
+
+    @cached_property
+    def _readings(self) -> dict[tuple[Any, ...], Numbers]:
+        """Columns of text as numbers, by position, spellings of missing and codes."""
+        return {}
 
     @cached_property
     def _table_marks(self) -> frozenset[str]:
@@ -224,90 +289,55 @@ class Table:
             raise DataError(f"There is no column {shown(name)} in {self.source}. Its columns are {listed}.")
         return position
 
-    def _skipped(self, position: int, ignore: np.ndarray | None) -> np.ndarray | None:
-        """The rows whose stored cells do not count."""
-        if position not in self.fills:
-            return np.asarray(ignore, dtype=bool) if ignore is not None and np.any(ignore) else None
-        skipped = np.zeros(self.n_rows, dtype=bool) if ignore is None else np.array(ignore, dtype=bool)
-        skipped[self.fills[position][0]] = True
-        return skipped
+    def _known(self, position: int, column: Column) -> Column:
+        return self.labels[position].known(column) if position in self.labels else column
 
-    def _read(
-        self, position: int, missing: Sequence[str], skipped: np.ndarray | None
-    ) -> tuple[Reading, np.ndarray | None]:
-        """The stored cells as numbers, and which of them are neither numbers nor missing."""
-        values = self.store.floats(position)
-        codes = numerals.missing_numbers(missing)
-        if values is None:
-            column = self.store.column(position)
-            if not column.is_typed_number:
-                return self._read_text(column, missing, skipped)
-            values = column.cells.cast(pl.Float64).to_numpy()
-            if column.cells.dtype == pl.Float32:
-                with np.errstate(over="ignore"):
-                    codes = codes.astype(np.float32).astype(np.float64)
-        if len(codes):
-            skipped = np.isin(values, codes) if skipped is None else skipped | np.isin(values, codes)
-        if skipped is not None and skipped.any():
-            values = np.where(skipped, np.nan, values)
-        return Reading(values, None), None
+    def _stored_numbers(self, position: int, missing: Sequence[str]) -> Numbers:
+        codes = self.codes.get(position, {})
+        if (values := self.store.floats(position)) is not None:
+            return typed_numbers(values, missing, codes)
+        key = (position, tuple(missing), tuple(codes.items()))
+        if key not in self._readings:
+            column = self._known(position, self.store.column(position))
+            if column.is_typed_number:
+                values = column.cells.cast(pl.Float64).to_numpy()
+                return typed_numbers(values, missing, codes, single=column.cells.dtype == pl.Float32)
+            self._readings[key] = text_numbers(column, missing, codes, self.style, lambda: self._table_marks)
+        return self._readings[key]
 
-    def _read_text(
-        self, column: Column, missing: Sequence[str], skipped: np.ndarray | None
-    ) -> tuple[Reading, np.ndarray]:
-        text = column.text().str.strip_chars()
-        plain = text.cast(pl.Float64, strict=False).to_numpy()
-        # Spellings are looked up only among the cells that are not plain numbers, which are few.
-        absent = np.isnan(plain)
-        absent[absent] = numerals.is_spelled_missing(text.filter(absent), missing)
-        if missing:
-            absent |= text.is_in([spelling.strip() for spelling in missing]).fill_null(False).to_numpy()
-        typed = np.zeros(self.n_rows, dtype=bool) if column.types is None else column.types == NUMBER
-        # An ignored cell is no fault, but it still shows how the column writes its numbers.
-        hidden = absent | typed
-        reading = numerals.read_numbers(text.set(pl.Series(hidden), None), self.style, lambda: self._table_marks)
-        values = np.where(typed, plain, reading.values)
-        absent |= np.isin(values, numerals.missing_numbers(missing, reading.mark))
-        if skipped is not None:
-            absent |= skipped
-        values[absent] = np.nan
-        doubtful = None if reading.doubtful is None else reading.doubtful & ~absent
-        if doubtful is not None and not doubtful.any():
-            doubtful = None
-        return Reading(values, reading.mark, doubtful), np.isnan(values) & ~absent
+    def _read(self, position: int, missing: Sequence[str], ignore: np.ndarray | None = None) -> Numbers:
+        """The stored cells that count. The others are no fault, but still show how the column writes its numbers."""
+        skipped = None if ignore is None else np.array(ignore, dtype=bool)
+        if position in self.fills:
+            skipped = np.zeros(self.n_rows, dtype=bool) if skipped is None else skipped
+            skipped[self.fills[position][0]] = True
+        return self._stored_numbers(position, missing).without(skipped)
 
-    def _cell(self, position: int, row: int) -> tuple[str, str]:
-        """A cell's place, for a message, and its text."""
-        text = self.store.column(position).take(np.array([row])).text()[0]
-        return f"Row {row + 1}, column {shown(self.names[position])} of {self.source}", text.strip()
+    def _checked(
+        self, position: int, missing: Sequence[str], ignore: np.ndarray | None, ranges_allowed: bool
+    ) -> Numbers:
+        """The column's numbers with the imputed ones in place, or an error at the first cell that is none."""
+        numbers = self._read(position, missing, ignore)
+        values = np.ascontiguousarray(numbers.values)  # it is read many times, and strides are slow
+        faulty = np.isinf(values)
+        if numbers.unreadable is not None:
+            is_allowed = ranges_allowed and numbers.ranged is not None
+            faulty |= numbers.unreadable & ~numbers.ranged if is_allowed else numbers.unreadable  # type: ignore[operator]
+        if faulty.any():
+            rows = np.flatnonzero(faulty)
+            texts = self.store.column(position).take(rows).text().str.strip_chars()
+            raise hints.not_a_number(self._place(position, rows[0]), self.names[position], texts, rows[0], numbers)
+        if numbers.doubtful is not None and numbers.doubtful.any():
+            rows = np.flatnonzero(numbers.doubtful)[:1]
+            text = self.store.column(position).take(rows).text()[0].strip()
+            raise hints.ambiguous(self._place(position, rows[0]), text)
+        if position in self.fills:
+            rows, imputed = self.fills[position]
+            values = values.copy()
+            values[rows] = imputed
+            if ignore is not None:
+                values[np.asarray(ignore, dtype=bool)] = np.nan
+        return replace(numbers, values=values)
 
-    def _not_a_number(self, position: int, faulty: np.ndarray, infinite: np.ndarray, mark: str | None) -> DataError:
-        row, count = int(faulty.argmax()), int(faulty.sum())
-        place, text = self._cell(position, row)
-        more = f" ({count} such cells in all)" if count > 1 else ""
-        as_missing = f"If it stands for a missing value, add `missing {shown(text)}` to the model"
-        if infinite[row] or text.lower().lstrip("+-") in ("inf", "infinity"):
-            return DataError(f"{place} holds {shown(text)}, which is infinite{more}. {as_missing}.")
-        if text == self.names[position]:
-            return DataError(f"{place} holds the column's name. If the header is repeated there, delete that row.")
-        if mark and not np.isnan(numerals.parse(pl.Series([text]), numerals.OTHER_MARK[mark])[0]):
-            return DataError(
-                f'{place} holds {shown(text)}, which is not a number where the decimal mark is "{mark}"{more}. '
-                "Write the whole column with one mark, or state it with --decimal and --thousands."
-            )
-        advice = "if the column holds categories, declare it a factor"
-        if numerals.looks_numeric(text.strip("()").rstrip("-")) and not numerals.looks_numeric(text):
-            advice = "if it is a negative number, write it with a minus sign in front"
-        elif numerals.looks_numeric(text.strip("-$€£¥%() \u00a0")) and not numerals.looks_numeric(text):
-            advice = "if it is an amount, save the column as plain numbers, with no symbols or brackets"
-        elif row == 0 and count == 1:
-            advice = "if the row holds units, delete it; " + advice
-        return DataError(f"{place} holds {shown(text)}, which is not a number{more}. {as_missing}; {advice}.")
-
-    def _ambiguous(self, position: int, row: int) -> DataError:
-        place, text = self._cell(position, row)
-        mark = "," if "," in text else "."
-        return DataError(
-            f"{place} holds {shown(text)}, which is ambiguous: it could be {text.replace(mark, '')} or "
-            f'{text.replace(mark, ".")}. Give --thousands "{mark}" for the first or --decimal "{mark}" for the second.'
-        )
+    def _place(self, position: int, row: int) -> str:
+        return f"Row {row + 1}, column {shown(self.names[position])} of {self.source}"
