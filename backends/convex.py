@@ -21,6 +21,8 @@ TOLERANCES = (1e-12, 1e-8, 1e-6)  # Clarabel gives no point at all where roundin
 
 class CvxpyBackend(Backend):
     description = "cvxpy with Clarabel: complete predictors, bounds and linear constraints"
+    modules = ("cvxpy",)
+    how_to_install = "Run `pip install cvxpy`, which needs C++ and Rust compilers where it has no wheel"
 
     def solve(self, problem: Problem, time_limit: float | None = None) -> Solution:
         import cvxpy as cp

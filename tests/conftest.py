@@ -1,8 +1,26 @@
 from dataclasses import dataclass
 
 import pytest
+from support import SHARED
 
 from emdsl.cli import main
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_needless_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_needless_skip((yield))
+
+
+def _fail_needless_skip(report):
+    """With ../shared present, a skip for want of one of its files means a wrong path, and a test that never runs."""
+    if report.skipped and SHARED.exists() and isinstance(report.longrepr, tuple) and "shared" in report.longrepr[2]:
+        report.outcome, report.longrepr = "failed", f"../shared is present, yet: {report.longrepr[2]}"
+    return report
 
 
 @dataclass

@@ -36,6 +36,11 @@ OPTIONS = {
 class IpoptBackend(Backend):
     description = "Pyomo with IPOPT: missing predictors and nonlinear constraints, and the convex cases too"
     solves_nonlinear = True
+    modules = ("cyipopt",)
+    how_to_install = (
+        "Run `conda install -c conda-forge cyipopt`, or install IPOPT (`brew install ipopt pkg-config`, "
+        "`apt install coinor-libipopt-dev`) and then run `pip install cyipopt`. The backend `direct` needs neither"
+    )
 
     def solve(self, problem: Problem, time_limit: float | None = None) -> Solution:
         import cyipopt
