@@ -40,9 +40,10 @@ class Settings:
     trace: bool = False
     clock: Clock = field(default_factory=Clock)
     progress: Progress | None = None
+    point: str = "median"  # or "mean": the value of a transformed cell that is in no total
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", ("ancova", "em")), ("se", ("hessian", "bootstrap", "bayes"))):
+        for name, choices in (("point", ("median", "mean")), ("se", ("hessian", "bootstrap", "bayes"))):
             if getattr(self, name) not in choices:
                 raise UsageError(f"--{name} must be one of {', '.join(choices)}, not `{getattr(self, name)}`")
         if not 0 < self.level < 1:

@@ -5,22 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from emdsl.commands.inputs import as_data, as_model, refuse_warnings
-from emdsl.compile.bind import bind
 from emdsl.compile.names import sides, spans_rows
-from emdsl.errors import DataError, UsageError
-from emdsl.families.least_squares.saved import fit_given
+from emdsl.errors import UsageError
 from emdsl.notices import Notice, listing
-from emdsl.output.cells import CellTable
 from emdsl.output.result import Result
 from emdsl.output.saved import SavedFit, fit_record, read_fit
-from emdsl.pipeline.cells import cell_table
-from emdsl.pipeline.fitting import each_part
-from emdsl.pipeline.plan import make_plan
-from emdsl.pipeline.run import assemble, conclude
+from emdsl.pipeline.run import run_saved
 from emdsl.settings import Clock, Settings
 from emdsl.syntax import Model, nodes
 from emdsl.tables import ReadOptions
@@ -34,28 +27,33 @@ def apply(
     backend: str = "auto",
     params: Mapping[str, float] | None = None,
     level: float = 0.95,
+    point: str | None = None,
     strict: bool = False,
     time_limit: float | None = None,
     read: ReadOptions | None = None,
 ) -> Result:
-    """Impute new rows with a fit: a Result, a saved file or its parsed JSON.
+    """Impute new rows with a fit, estimating nothing. Bounds and row rules hold.
 
-    Bounds and row rules hold. Totals and single cells belong to one table, so they hold only with `totals`.
+    Args:
+        fit: A Result, the path of a saved fit, or its parsed JSON.
+        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        totals: Enforce totals and constraints on single cells too. By default they belong to the fitted table.
+        backend: The optimiser: "auto", or a name from `backends()`.
+        params: New values for the model's `param` lines.
+        level: The share of each cell's distribution that its interval holds.
+        point: "median" or "mean", for a transformed cell that is in no total. By default, as in the fit.
+        strict: Raise StrictError on any warning.
+        time_limit: Seconds after which TimeLimitError is raised.
+        read: How to read a file, where the guesses are wrong.
     """
     if not isinstance(fit, Result | SavedFit | Mapping | str | os.PathLike):
         raise UsageError(f"a fit is a Result or the path of a saved one, not a {type(fit).__name__}")
     saved = fit if isinstance(fit, SavedFit) else read_fit(fit_record(fit) if isinstance(fit, Result) else fit)
-    model, notices = _for_new_rows(as_model(saved.model, saved.method, saved.params | dict(params or {})), totals)
-    settings = Settings(model.method, backend, level=level, jobs=1, clock=Clock(time_limit))
-    source, solved = as_data(model, data, read), []
-    for group in source.split():
-        if (equations := saved.equations_of(group.group)) is None and model.equations:
-            raise DataError(f"{group.row_name(0)}: the fit never saw the group {group.group_name()}")
-        plan = make_plan(group, *bind(group, every_level=True))
-        solved.append(conclude(plan, each_part(partial(fit_given, equations or []), [plan], settings)[0], settings))
-    result = assemble(
-        source, solved, CellTable.joined([cell_table(own, saved.ranges) for own in solved]), settings, costs=False
-    )
+    model = as_model(saved.model, saved.method, saved.params | dict(params or {}))
+    model, notices = _for_new_rows(model, totals)
+    point = saved.point if point is None else point
+    settings = Settings(model.method, backend, level=level, jobs=1, clock=Clock(time_limit), point=point)
+    result = run_saved(as_data(model, data, read), saved, settings)
     # A few new rows need not hold every case that the model provides for.
     result.warnings = [*notices, *(warning for warning in result.warnings if warning.code != "no_rows")]
     refuse_warnings(result.warnings, strict)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from emdsl.commands.inputs import ModelLike, as_data, as_model, refuse_warnings
 from emdsl.notices import Notice
+from emdsl.settings import Settings
 
 if TYPE_CHECKING:
     from emdsl.tables import ReadOptions
@@ -21,25 +22,21 @@ def check(
     strict: bool = False,
     read: ReadOptions | None = None,
 ) -> list[Notice]:
-    """Raise any error that can be found without fitting, and return the warnings."""
+    """Raise any error that can be found without fitting, and return the warnings.
+
+    Args:
+        model: A path, a text of several lines, or the result of `parse` or `load`.
+        data: The table to check it against. Without one, only the model is checked.
+        method: Overrides the model's `method` line.
+        params: New values for the model's `param` lines.
+        strict: Raise StrictError on any warning.
+        read: How to read a file, where the guesses are wrong.
+    """
     model = as_model(model, method, params)
     if data is None:
         return []
-    from emdsl.families.least_squares.fit import check_something_is_observed
-    from emdsl.families.normal.structure import is_single_regression, read_structure
-    from emdsl.pipeline.finishing import check_whole_numbers
-    from emdsl.pipeline.plan import make_plans
-    from emdsl.pipeline.run import reading_notices
+    from emdsl.pipeline.run import run_checks
 
-    source = as_data(model, data, read)
-    plans = make_plans(source)
-    warnings = reading_notices(source)
-    for plan in plans:
-        warnings += plan.located(plan.notices)
-        check_whole_numbers(plan)
-        for part in plan.parts:
-            check_something_is_observed(part)
-            if model.method == "em" and not is_single_regression(part):
-                read_structure(part)
+    warnings = run_checks(as_data(model, data, read), Settings(model.method))
     refuse_warnings(warnings, strict)
     return warnings

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
 from numbers import Integral
@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 
 from emdsl.commands.inputs import ModelLike, as_data, as_model, refuse_warnings
-from emdsl.errors import EstimationError, UsageError
-from emdsl.ir.system import System
-from emdsl.notices import Notice, count, listing
+from emdsl.errors import UsageError
+from emdsl.family import Sampler
+from emdsl.notices import Notice, count
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.output.layout import Printable, Section
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.pipeline.finishing import fills, finish
-from emdsl.pipeline.fitting import each_part, fit_part
-from emdsl.pipeline.plan import Plan, make_plans
-from emdsl.pipeline.run import reading_notices
-from emdsl.sampling.posterior import Posterior, posterior_of
+from emdsl.pipeline.fitting import PartSampler
+from emdsl.pipeline.plan import Plan
+from emdsl.pipeline.run import prepare_draws
 from emdsl.sampling.seeds import generator_for
 from emdsl.settings import Clock, Progress, Settings
 from emdsl.tables import ReadOptions, Table, stack_imputations
@@ -78,7 +77,23 @@ def draw(
     read: ReadOptions | None = None,
     progress: Progress | None = None,
 ) -> Draws:
-    """`m` proper multiple imputations, each of which meets every constraint."""
+    """`m` proper multiple imputations, each of which meets every constraint.
+
+    Args:
+        model: A path, a text of several lines, or the result of `parse` or `load`.
+        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        m: How many completed tables to draw.
+        steps: The length of the chain behind each draw. By default, as the data need.
+        method: Overrides the model's `method` line.
+        params: New values for the model's `param` lines.
+        seed: The same seed gives the same draws, whatever `jobs` and `scheduler` are.
+        strict: Raise StrictError on any warning.
+        jobs: How many cores to use. By default all, when it pays.
+        scheduler: "local", or the address of a Dask cluster.
+        time_limit: Seconds after which TimeLimitError is raised.
+        read: How to read a file, where the guesses are wrong.
+        progress: Called with what is being counted, how many are done, and of how many.
+    """
     for name, value in (("-m", m), ("--steps", 1 if steps is None else steps)):
         if not isinstance(value, Integral) or value < 1:
             raise UsageError(f"{name} must be a whole number of at least 1, not {value}")
@@ -87,47 +102,21 @@ def draw(
         model.method, seed=seed, jobs=jobs, scheduler=scheduler, clock=Clock(time_limit), progress=progress
     )
     source = as_data(model, data, read)
-    plans = make_plans(source)
-    posteriors = each_part(_prepare, plans, replace(settings, scheduler=None))
-    warnings, longest = reading_notices(source), 1
-    for plan, own in zip(plans, posteriors, strict=True):
-        chains = [posterior for posterior in own if isinstance(posterior, Posterior)]
-        warnings += plan.located([*plan.notices, *(notice for posterior in chains for notice in posterior.notices)])
-        longest = max([longest, *(posterior.steps for posterior in chains)])
+    plans, samplers, warnings = prepare_draws(source, settings)
     refuse_warnings(warnings, strict)
-    values = run_tasks(
-        partial(_one_draw, plans, posteriors, steps, for_workers(settings)), range(m), settings, "Drawing"
-    )
-    return Draws(source.table, values, steps or longest, list(dict.fromkeys(warnings)))
-
-
-def _prepare(system: System, settings: Settings) -> Posterior | Floats:
-    """Cells that have no equation are fixed by nonlinear constraints, or cannot be drawn."""
-    if not len(system.cells):
-        return np.zeros(0)
-    if system.equations:
-        return posterior_of(system, settings)
-    cells = fit_part(system, settings).cells
-    if len(loose := np.flatnonzero(cells.undetermined & (system.cells.variable >= 0))):
-        names = listing(map(system.cell_name, loose), len(loose))
-        raise EstimationError(f"no equation reaches {names}, so there is no distribution to draw from")
-    return cells.value
+    values = run_tasks(partial(_one_draw, plans, samplers, steps, for_workers(settings)), range(m), settings, "Drawing")
+    needed = [part.source.steps for parts in samplers for part in parts if isinstance(part.source, Sampler)]
+    return Draws(source.table, values, steps or max(needed, default=1), warnings)
 
 
 def _one_draw(
-    plans: list[Plan],
-    posteriors: Sequence[Sequence[Posterior | Floats]],
-    steps: int | None,
-    settings: Settings,
-    index: int,
+    plans: list[Plan], samplers: Sequence[Sequence[PartSampler]], steps: int | None, settings: Settings, index: int
 ) -> dict[str, tuple[Ints, Floats]]:
-    def cells(posterior: Posterior | Floats) -> Floats:
-        if not isinstance(posterior, Posterior):
-            return posterior
-        states = posterior.chain(generator_for(posterior.system, settings, index), settings)
-        return posterior.completed(next(islice(states, (steps or posterior.steps) - 1, None)), settings)
+    def cells(part: PartSampler) -> Floats:
+        if not isinstance(sampler := part.source, Sampler):
+            return sampler
+        states = sampler.chain(generator_for(part.system, settings, index), settings)
+        return sampler.cells(next(islice(states, (steps or sampler.steps) - 1, None)), settings)
 
-    values = [
-        finish(plan, plan.gather(list(map(cells, own))), settings) for plan, own in zip(plans, posteriors, strict=True)
-    ]
-    return fills(plans, values)
+    drawn = (plan.gather(list(map(cells, parts))) for plan, parts in zip(plans, samplers, strict=True))
+    return fills(plans, [finish(plan, values, settings) for plan, values in zip(plans, drawn, strict=True)])

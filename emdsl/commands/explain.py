@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from emdsl.backend import choose, load_backend
+from emdsl.backend import load_backend
 from emdsl.commands.inputs import ModelLike, as_data, as_model
 from emdsl.compile.design import row_count
-from emdsl.compile.lower import lower
-from emdsl.families.normal.structure import is_single_regression, read_structure
+from emdsl.family import family_for
 from emdsl.ir.system import System
 from emdsl.notices import Notice, count, listing
 from emdsl.output.layout import Printable, Section
@@ -75,7 +74,16 @@ def explain(
     params: Mapping[str, float] | None = None,
     read: ReadOptions | None = None,
 ) -> Explanation:
-    """The compiled problem: its unknowns, equations, constraints and class, and the backend with the reason for it."""
+    """The compiled problem: its unknowns, equations, constraints and class, and the backend with the reason for it.
+
+    Args:
+        model: A path, a text of several lines, or the result of `parse` or `load`.
+        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        method: Overrides the model's `method` line.
+        backend: The optimiser: "auto", or a name from `backends()`.
+        params: New values for the model's `param` lines.
+        read: How to read a file, where the guesses are wrong.
+    """
     model = as_model(model, method, params)
     if backend != "auto":
         load_backend(backend)
@@ -88,7 +96,7 @@ def explain(
             "relations": sum(_rows_of(plan.system, statement.span.line) for plan in plans),
             "kept": sum(_rows_of(plan.presolved.system, statement.span.line) for plan in plans),
         }
-        for statement in model.constraints
+        for statement in source.model.constraints
     ]
     return Explanation(
         method=model.method,
@@ -124,24 +132,12 @@ def _part(plan: Plan, system: System, backend: str) -> dict[str, Any]:
         "coefficients": sum(len(equation.names) for equation in system.equations),
         "equations": equations,
     }
-    if plan.data.model.method == "em" and not is_single_regression(system):
-        causes = [
-            f"line {block.line}: {listing(piece.label for piece in block.members)} "
-            f"given {count(len(block.terms), 'term')}"
-            for block in read_structure(system).blocks
-        ]
-        reason = "the E-step takes linear equalities itself; a backend is called only where another constraint binds"
-        return record | {
-            "class": "normal likelihood",
-            "causes": causes,
-            "backend": "none" if backend == "auto" else backend,
-            "reason": reason,
-        }
-    problem = lower(system).problem
-    choice = choose(problem, backend)
+    family = family_for(plan.data.model.method, system)
+    described = family.describe(system, backend)
     return record | {
-        "class": "convex" if problem.is_convex else "nonlinear",
-        "causes": [f"line {cause.line}: {cause.reason}" for cause in problem.nonlinearities],
-        "backend": choice.name,
-        "reason": choice.reason,
+        "family": family.name,
+        "class": described.kind,
+        "causes": list(described.causes),
+        "backend": described.backend,
+        "reason": described.reason,
     }

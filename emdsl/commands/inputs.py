@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from emdsl.errors import StrictError, UsageError
-from emdsl.notices import Notice
-from emdsl.syntax import Model, load, parse, suggest
+from emdsl.family import families_of, methods, methods_with
+from emdsl.notices import Notice, listing
+from emdsl.syntax import Diagnostic, Model, ModelError, load, parse, resolve_ranges, suggest, with_text_params
+from emdsl.syntax.features import PHRASES, features
 
 if TYPE_CHECKING:
     from emdsl.compile.data import Data
@@ -26,15 +28,37 @@ def as_model(model: ModelLike, method: str | None = None, params: Mapping[str, A
         model = load(model)
     elif not isinstance(model, Model):
         raise UsageError(f"a model is a path, a text or the result of emdsl.parse, not a {type(model).__name__}")
-    if method not in (None, "ancova", "em"):
-        raise UsageError(f"--method must be ancova or em, not `{method}`")
-    values = dict(model.params) | {name: _param(model, name, value) for name, value in (params or {}).items()}
-    return replace(model, params=values, method=method or model.method)  # type: ignore[arg-type]
+    params = dict(params or {})
+    model = with_text_params(model, {name: str(params.pop(name)) for name in model.text_params if name in params})
+    values = dict(model.params) | {name: _param(model, name, value) for name, value in params.items()}
+    if method is None and model.method_span is not None and model.method not in methods():
+        hint = f"the installed methods are {listing(methods())}"
+        raise ModelError(model.source, [Diagnostic(f"there is no method `{model.method}`", model.method_span, hint)])
+    return _with_accepted_features(replace(model, params=values, method=method or model.method))
+
+
+def _with_accepted_features(model: Model) -> Model:
+    """Refuse each statement that no family of the model's method can fit, and name the methods that can."""
+    accepted = frozenset().union(*(family.features for family in families_of(model.method)))
+    faults = []
+    for feature, span in features(model).items():
+        if feature not in accepted:
+            others = " or ".join(f"`method {method}`" for method in methods_with(feature))
+            hint = f"write {others}" if others else "no installed method can"
+            faults.append(Diagnostic(f"`method {model.method}` cannot use {PHRASES[feature]}", span, hint))
+    if faults:
+        raise ModelError(model.source, faults)
+    return model
+
+
+def with_columns(model: Model, names: Sequence[str]) -> Model:
+    """The model with each range of columns written out."""
+    return _with_accepted_features(resolve_ranges(model, names)) if model.ranges else model
 
 
 def _param(model: Model, name: str, value: Any) -> float:
     if name not in model.params:
-        hint = suggest(name, list(model.params)) or f"declare it with `param {name} = ...`"
+        hint = suggest(name, [*model.params, *model.text_params]) or f"declare it with `param {name} = ...`"
         raise UsageError(f"{model.source.name} has no param `{name}`; {hint}")
     try:
         if abs(float(value)) < float("inf"):
@@ -49,7 +73,8 @@ def as_data(model: Model, data: Any, read: ReadOptions | None = None) -> Data:
     from emdsl.compile.names import column_names
     from emdsl.tables import open_table
 
-    return Data(model, open_table(data, read, column_names(model)))
+    table = open_table(data, read, column_names(model))
+    return Data(with_columns(model, table.names), table)
 
 
 def refuse_warnings(warnings: Iterable[Notice], strict: bool) -> None:

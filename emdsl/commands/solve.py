@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from emdsl.commands.inputs import ModelLike, as_data, as_model, refuse_warnings
 from emdsl.errors import UsageError
+from emdsl.family import families_of
 from emdsl.settings import Clock, Progress, Settings
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ def solve(
     params: Mapping[str, float] | None = None,
     se: str = "hessian",
     level: float = 0.95,
+    point: str = "median",
     replicates: int | None = None,
     seed: int = 0,
     strict: bool = False,
@@ -36,16 +38,34 @@ def solve(
     partitions: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Fill the missing cells of `data`: a path, a pandas, polars or Arrow frame, or a dict of columns.
+    """Fit a model, and fill the missing cells.
 
-    With a `scheduler`, a folder of Parquet files is never loaded whole, and is written filled to the folder
-    `partitions`.
+    Args:
+        model: A path, a text of several lines, or the result of `parse` or `load`.
+        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        method: Overrides the model's `method` line.
+        backend: The optimiser: "auto", or a name from `backends()`.
+        params: New values for the model's `param` lines.
+        se: How standard errors are found: "hessian", "bootstrap" or "bayes".
+        level: The share of each cell's distribution that its interval holds.
+        point: "median" or "mean", for a transformed cell that is in no total. A cell in a total is a mean.
+        replicates: How many bootstrap replicates, or posterior draws.
+        seed: The same seed gives the same result, whatever `jobs` and `scheduler` are.
+        strict: Raise StrictError on any warning.
+        trace: Keep the iterations of `method em`.
+        costs: Price each binding constraint, by one more fit when the constraints are first looked at.
+        jobs: How many cores to use. By default all, when it pays.
+        scheduler: "local", or the address of a Dask cluster. A folder of Parquet files is then never loaded whole.
+        time_limit: Seconds after which TimeLimitError is raised.
+        read: How to read a file, where the guesses are wrong.
+        partitions: The new folder to which such a folder is written, filled.
+        progress: Called with what is being counted, how many are done, and of how many.
     """
     model = as_model(model, method, params)
     settings = Settings(
-        model.method, backend, se, level, replicates, seed, jobs, scheduler, trace, Clock(time_limit), progress
+        model.method, backend, se, level, replicates, seed, jobs, scheduler, trace, Clock(time_limit), progress, point
     )
-    if trace and model.method != "em":
+    if trace and not any(family.traces_iterations for family in families_of(model.method)):
         raise UsageError("--trace shows the iterations of `method em`; add that line, or --method em")
     if is_partitioned(data, scheduler):
         from emdsl.outofcore.driver import run_partitioned

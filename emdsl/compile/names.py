@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from emdsl.syntax import nodes, walk
+from emdsl.syntax.traversal import expressions_of
 
 Use = nodes.Name | nodes.CellRef
 
@@ -26,10 +27,12 @@ def spans_rows(*roots: nodes.Expr) -> bool:
 
 def columns_used(model: nodes.Model) -> list[Use]:
     uses: list[Use] = [*model.variables, *model.factors, *model.labels, *model.split_by]
-    uses += [model.weights] if model.weights else []
-    uses += names_in(*(rule.where for rule in model.missing_rules), *(equation.where for equation in model.equations))
-    for constraint in model.constraints:
-        uses += [*names_in(*sides(constraint), constraint.where, constraint.within), *constraint.by]
+    uses += [name for name in (model.weights, model.sample_weights) if name]
+    uses += [*names_in(*expressions_of(model)), *model.key]
+    uses += [*model.series.time, *model.series.by] if model.series else []
+    uses += [name for constraint in model.constraints for name in constraint.by]
+    uses += [name for constant in model.constants for name in constant.by]
+    uses += [name for total in model.totals for name in (total.over, total.parent) if name]
     return [use for use in uses if use.name not in model.params]
 
 

@@ -1,10 +1,10 @@
-"""What an estimator returns for one separate problem."""
+"""What a family returns for one separate problem."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Mask
 
+if TYPE_CHECKING:
+    from emdsl.family import Fitted
+
 Coefficients = dict[tuple[int, str, str], float]  # by line, response and term
 
 
 @dataclass(frozen=True)
 class CellEstimates:
-    """On the data's scale. NaN where there is no such number."""
+    """Arrays of shape (cells,), on the data's scale. NaN where there is no such number."""
 
     value: Floats
     se: Floats
@@ -26,12 +29,15 @@ class CellEstimates:
     at_bound: Mask
     deduced: Mask
     undetermined: Mask
+    # Each is None where it is `value` itself. They need not meet the constraints.
+    mean: Floats | None = None
+    median: Floats | None = None
 
     @staticmethod
     def bare(value: Floats) -> CellEstimates:
-        numbers = (np.full(len(value), np.nan) for _ in range(3))
-        flags = (np.zeros(len(value), dtype=bool) for _ in range(3))
-        return CellEstimates(value, *numbers, *flags)
+        se, lower, upper = np.full((3, len(value)), np.nan)
+        at_bound, deduced, undetermined = np.zeros((3, len(value)), dtype=bool)
+        return CellEstimates(value, se, lower, upper, at_bound, deduced, undetermined)
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,23 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
+class FitSummary:
+    """What a fit says of itself, apart from the cells."""
+
+    rss: float  # NaN where the family has none
+    df: int
+    regressions: tuple[Regression, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    likelihood: Likelihood | None = None
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)  # further keys for the part's JSON
+
+
+@dataclass(frozen=True)
 class PartFit:
+    """The driver's record of one part."""
+
     system: System
+    family: str
     backend: str
     reason: str
     rss: float
@@ -72,13 +93,13 @@ class PartFit:
     regressions: tuple[Regression, ...] = ()
     notices: tuple[Notice, ...] = ()
     likelihood: Likelihood | None = None
-    parameters: Callable[[], dict[str, Any]] | None = None  # for a saved fit; computed only on request
+    fitted: Fitted | None = None  # None where the parameters came from a saved fit
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
     def with_coefficient_errors(self, draws: Sequence[Coefficients]) -> PartFit:
         """The coefficients' standard errors as their spread over these draws. An undetermined one stays without."""
         found = []
-        for own in self.regressions:
-            spread = np.std([[draw.get(key, np.nan) for key in own.by_name()] for draw in draws], axis=0, ddof=1)
-            found.append(replace(own, se=np.where(np.isnan(own.se), np.nan, spread)))
+        for fitted in self.regressions:
+            spread = np.std([[draw.get(key, np.nan) for key in fitted.by_name()] for draw in draws], axis=0, ddof=1)
+            found.append(replace(fitted, se=np.where(np.isnan(fitted.se) | np.isnan(spread), fitted.se, spread)))
         return replace(self, regressions=tuple(found))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -204,6 +204,13 @@ class System:
     constraints: Constraints
     table_rows: Ints  # the table row of each position in a column
     identities: tuple[Identity, ...] = ()
+    # What a family works out when it checks the system, and needs again to fit it.
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def features(self) -> dict[str, int]:
+        """What this system holds that not every family can fit, each with the first line that asks for it."""
+        found: dict[str, int] = {}
+        return found
 
     def restrict(self, keep: Ints, values: Floats) -> System:
         """The same system with only the cells `keep` unknown, and the others set to `values`."""

@@ -16,14 +16,12 @@ import numpy as np
 import polars as pl
 
 from emdsl.cluster import connect
-from emdsl.commands.inputs import refuse_warnings
+from emdsl.commands.inputs import refuse_warnings, with_columns
 from emdsl.compile.data import Data
 from emdsl.errors import DataError, EstimationError, UsageError
-from emdsl.families.least_squares.partitioned import Regressions, fit_regressions
-from emdsl.families.normal.fit import implicit_notice
-from emdsl.families.normal.partitioned import NormalModel, fit_normal_model
-from emdsl.families.normal.structure import read_structure
+from emdsl.family import families_of
 from emdsl.numerics.arrays import Floats
+from emdsl.outofcore.fitted import PartitionedFit, PartitionedTable
 from emdsl.outofcore.pieces import Passes, Piece, find_pieces
 from emdsl.outofcore.survey import add_surveys, bound, survey_piece
 from emdsl.outofcore.totals import Totals, refusal, total_sides
@@ -33,6 +31,7 @@ from emdsl.output.result import Result
 from emdsl.pipeline.cells import flagged, undetermined_notices
 from emdsl.settings import Settings
 from emdsl.syntax import Model, nodes
+from emdsl.syntax.features import PHRASES, features
 from emdsl.tables import open_table, render_table, table_from_columns, write_files
 
 CELLS_FOLDER = "_cells"  # readers of Parquet folders skip names that start with an underscore
@@ -84,6 +83,9 @@ class PartitionedResult(Result):
 def _check_model(model: Model, settings: Settings) -> None:
     if settings.se != "hessian" or settings.backend not in ("auto", "direct"):
         raise UsageError("a folder is fitted piece by piece only with --se hessian and --backend auto or direct")
+    for feature, span in features(model).items():
+        if feature != "code":
+            raise refusal(span.line, f"{PHRASES[feature]} needs the whole table")
     if not model.equations:
         raise refusal(1, "the model has no equation")
     for name in model.split_by[:1]:
@@ -105,7 +107,8 @@ def run_partitioned(
 ) -> Result:
     _check_model(model, settings)
     pieces = find_pieces(folder)
-    Data(model, replace(open_table(pieces[0].frame().head(1)), source=folder))  # a wrong name needs no cluster
+    first_row = replace(open_table(pieces[0].frame().head(1)), source=folder)
+    model = Data(with_columns(model, first_row.names), first_row).model  # a wrong name needs no cluster
     with _staged(output, folder) as staging, connect(settings) as client:
         passes = Passes(client, pieces, settings)
         survey = passes.total("Reading", partial(survey_piece, model), partial(add_surveys, model))
@@ -115,18 +118,9 @@ def run_partitioned(
         if len({key[:2] for key in every.index}) > 1:
             totals = every.independent(passes.sums("Totals", partial(_overlaps, model, every))[0], model.source.name)
 
-        fit: Regressions | NormalModel
-        responses = [equation.response.column for equation in skeleton.equations]
-        incomplete = [own for own in skeleton.equations if skeleton.has_unknown(own, own.predictors)]
-        if model.method == "em" and (incomplete or len(responses) > 1):
-            warnings += implicit_notice(read_structure(skeleton))
-            fit = fit_normal_model(model, skeleton, survey, totals, passes)
-        elif incomplete or len(set(responses)) < len(responses):
-            cause = "least squares with missing predictors has no sufficient statistics; add `method em`"
-            raise refusal(skeleton.equations[-1].line, cause if incomplete else "a response has several equations")
-        else:
-            fit = fit_regressions(model, skeleton, survey, totals, passes)
-
+        family = families_of(model.method)[-1]
+        fit = family.fit_partitioned(PartitionedTable(model, family.name, skeleton, survey, totals, passes))
+        warnings += fit.notices
         written = passes.total("Filling", partial(_fill, fit, survey.ranges, staging), _add_written)
         violations = np.abs(written.sums - totals.target)
         if (violations > 2 * totals.tolerance + 1e-10 * np.abs(totals.target)).any():
@@ -150,7 +144,7 @@ def run_partitioned(
     return PartitionedResult(
         model=replace(model, labels=()),
         settings=replace(settings, progress=None),
-        parts=fit.parts,
+        parts=list(fit.parts),
         warnings=warnings,
         source=data,
         cell_table=written.first,
@@ -185,9 +179,7 @@ def _add_written(one: _Written, other: _Written) -> _Written:
     return _Written(one.sums + other.sums, first, undetermined, one.undetermined_count + other.undetermined_count)
 
 
-def _fill(
-    fit: Regressions | NormalModel, ranges: dict[str, tuple[float, float]], folder: Path | None, piece: Piece
-) -> _Written:
+def _fill(fit: PartitionedFit, ranges: dict[str, tuple[float, float]], folder: Path | None, piece: Piece) -> _Written:
     data, system, estimates, matrix = fit.cells(piece)
     cells = flagged(system, estimates, ranges)
     if folder is not None:

@@ -49,6 +49,7 @@ def result_record(result: Result) -> dict[str, Any]:
 def _part_record(part: Part) -> dict[str, Any]:
     return {
         "group": dict(part.group),
+        "family": part.family,
         "responses": [regression.response for regression in part.regressions],
         "backend": part.backend,
         "reason": part.reason,

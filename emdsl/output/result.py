@@ -26,6 +26,7 @@ class Part:
     """One separate problem: a `split by` group, or equations that share nothing with the others."""
 
     group: Mapping[str, str]
+    family: str
     backend: str
     reason: str
     cell_count: int
@@ -40,6 +41,7 @@ class Part:
     def of(group: Mapping[str, str], fit: PartFit) -> Part:
         return Part(
             group,
+            fit.family,
             fit.backend,
             fit.reason,
             int((fit.system.cells.variable >= 0).sum()),
@@ -48,7 +50,7 @@ class Part:
             fit.regressions,
             fit.likelihood,
             fit.diagnostics,
-            fit.parameters,
+            None if fit.fitted is None else fit.fitted.to_record,
         )
 
 

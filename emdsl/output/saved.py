@@ -15,15 +15,17 @@ import numpy as np
 
 import emdsl
 from emdsl.errors import DataError, UsageError
-from emdsl.inference.parameters import SavedEquation
-from emdsl.numerics.arrays import Floats
+from emdsl.family import WITHOUT_EQUATIONS, Parameters, load_family, methods
+from emdsl.ir.system import System
+from emdsl.notices import listing
 from emdsl.output.records import finite
-from emdsl.syntax import Model, parse
+from emdsl.syntax import Model, parse, resolve_ranges, with_text_params
 
 if TYPE_CHECKING:
     from emdsl.output.result import Result
 
-FORMAT, VERSION = "emdsl fit", 1
+FORMAT, VERSION = "emdsl fit", 2
+FAMILIES_OF_VERSION_1 = {"ancova": "ancova.least_squares", "em": "em.normal"}
 
 
 def fit_record(result: Result) -> dict[str, Any]:
@@ -31,7 +33,7 @@ def fit_record(result: Result) -> dict[str, Any]:
     for part in result.parts:
         if part.parameters is None:
             raise UsageError("this result came from a saved fit, so there is no new fit to save")
-        parts.append({"group": dict(part.group), **part.parameters()})
+        parts.append({"group": dict(part.group), "family": part.family, **part.parameters()})
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -39,9 +41,38 @@ def fit_record(result: Result) -> dict[str, Any]:
         "model": result.model.source.text,
         "method": result.method,
         "params": dict(result.model.params),
+        "text_params": dict(result.model.text_params),
+        "columns": list(result.model.column_order),
+        "point": result.settings.point,
         "ranges": {name: [finite(end) for end in ends] for name, ends in result.observed_ranges().items()},
         "parts": parts,
     }
+
+
+@dataclass(frozen=True)
+class SavedGroup:
+    """The fit of a whole table, or of one `split by` group."""
+
+    families: dict[str, Parameters]
+    owners: dict[tuple[int | None, str], str]  # the family of each equation, by its line and response
+
+    def parameters_for(self, system: System) -> tuple[str, Parameters]:
+        """The family that fitted this system's equations, and its parameters."""
+        if not system.equations:
+            return WITHOUT_EQUATIONS, load_family(WITHOUT_EQUATIONS).load([])
+        names = {}
+        for equation in system.equations:
+            if (name := self.owners.get((equation.line, equation.response.label))) is None:
+                message = "this equation had no rows when the fit was saved, so it has no coefficients"
+                raise DataError(f"line {equation.line}: {message}")
+            names[name] = equation.line
+        if len(names) > 1:
+            raise DataError(
+                f"lines {listing(map(str, names.values()))} were fitted apart, by different kinds of model, and a "
+                "constraint links their cells in these rows. Use `emdsl solve` on them"
+            )
+        name = next(iter(names))
+        return name, self.families[name]
 
 
 @dataclass(frozen=True)
@@ -49,12 +80,12 @@ class SavedFit:
     model: Model
     method: str
     params: dict[str, float]
+    point: str
     ranges: dict[str, tuple[float, float]]
-    groups: list[tuple[dict[str, str], list[SavedEquation]]]
+    groups: dict[frozenset[tuple[str, str]], SavedGroup]
 
-    def equations_of(self, group: Mapping[str, str]) -> list[SavedEquation] | None:
-        found = [equations for own, equations in self.groups if own == group]
-        return [equation for equations in found for equation in equations] if found else None
+    def of_group(self, group: Mapping[str, str]) -> SavedGroup:
+        return self.groups.get(frozenset(group.items()), SavedGroup({}, {}))
 
 
 def read_fit(fit: Mapping[str, Any] | str | os.PathLike[str]) -> SavedFit:
@@ -62,21 +93,24 @@ def read_fit(fit: Mapping[str, Any] | str | os.PathLike[str]) -> SavedFit:
     record = fit if isinstance(fit, Mapping) else _load(name)
     if not isinstance(record, Mapping) or record.get("format") != FORMAT:
         raise DataError(f"{name} is not a saved fit; `emdsl solve --save FIT.json` writes one")
-    if record.get("version") != VERSION:
+    if record.get("version") not in (1, VERSION):
         raise DataError(
-            f"{name} has format version {record.get('version')!r}, and this emdsl reads {VERSION}; upgrade emdsl"
+            f"{name} has format version {record.get('version')!r}, and this emdsl reads 1 to {VERSION}; upgrade emdsl"
         )
     try:
-        if record["method"] not in ("ancova", "em"):
+        if record["method"] not in methods():
             raise ValueError(f"there is no method {record['method']!r}")
+        record = _from_version_1(record) if record["version"] == 1 else record
+        model = with_text_params(parse(record["model"], f"the model in {name}"), record["text_params"])
         return SavedFit(
-            parse(record["model"], f"the model in {name}"),
+            resolve_ranges(model, record["columns"]),
             record["method"],
             {key: float(value) for key, value in record["params"].items()},
+            record["point"],
             {key: (_number(low), _number(high)) for key, (low, high) in record["ranges"].items()},
-            [(dict(part["group"]), _equations(part, index)) for index, part in enumerate(record["parts"])],
+            _groups(record["parts"]),
         )
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise DataError(f"{name} is damaged: {cause}. Save the fit again") from error
 
@@ -96,37 +130,25 @@ def _number(value: Any) -> float:
     return np.nan if value is None else float(value)
 
 
-def _equations(part: Mapping[str, Any], index: int) -> list[SavedEquation]:
-    entries = part["equations"]
-    ends = np.cumsum([0, *(len(entry["coefficients"]) for entry in entries)])
+def _from_version_1(record: Mapping[str, Any]) -> dict[str, Any]:
+    family = FAMILIES_OF_VERSION_1[record["method"]]
+    parts = [{**part, "family": family} for part in record["parts"]]
+    return {**record, "version": 2, "text_params": {}, "columns": [], "point": "median", "parts": parts}
 
-    def rows(directions: Sequence[Sequence[float]], at: int) -> Floats:
-        table = np.array(directions, dtype=float).reshape(len(directions), ends[-1] + len(entries)).T
-        return np.vstack([table[ends[at] : ends[at + 1]], table[ends[-1] + at]])
 
-    found = [
-        SavedEquation(
-            entry["line"],
-            str(entry["response"]),
-            {str(name): float(value) for name, value in entry["coefficients"].items()},
-            frozenset(entry["baseline"]),
-            _number(entry["variance"]),
-            float(entry["df"]),
-            float(entry["inflation"]),
-            float(entry["scale"]),
-            None if part["covariance_root"] is None else rows(part["covariance_root"], at),
-            rows(part["undetermined"], at),
-            index,
+def _groups(parts: Sequence[Mapping[str, Any]]) -> dict[frozenset[tuple[str, str]], SavedGroup]:
+    by_group: dict[frozenset[tuple[str, str]], dict[str, list[Mapping[str, Any]]]] = {}
+    for part in parts:
+        by_group.setdefault(frozenset(part["group"].items()), {}).setdefault(part["family"], []).append(part)
+    return {
+        group: SavedGroup(
+            {name: load_family(name).load(records) for name, records in by_family.items()},
+            {
+                (equation["line"], equation["response"]): name
+                for name, records in by_family.items()
+                for record in records
+                for equation in record["equations"]
+            },
         )
-        for at, entry in enumerate(entries)
-    ]
-    for own in found:
-        numbers = [
-            *own.coefficients.values(),
-            own.df,
-            own.undetermined.sum(),
-            0 if own.root is None else own.root.sum(),
-        ]
-        if not np.isfinite(numbers).all() or own.variance < 0 or not (own.scale > 0 and own.inflation > 0):
-            raise ValueError(f"a number for `{own.response}` is out of range")
-    return found
+        for group, by_family in by_group.items()
+    }

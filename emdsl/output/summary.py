@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from emdsl.family import families_of
 from emdsl.notices import count
 from emdsl.output import records
 from emdsl.output.cells import FLAGS, flag_names
@@ -138,10 +139,11 @@ def _moments(result: Result) -> Section | None:
 
 def constraint_section(result: Result, most: int) -> Section:
     found = result.constraint_records
+    in_rss = families_of(result.method)[-1].cost_unit == "RSS"
 
     def cost(record: dict[str, Any]) -> str:
         share = ""
-        if result.method == "ancova" and record["cost"] and result.rss > 0:
+        if in_rss and record["cost"] and result.rss > 0:
             share = f" ({100 * record['cost'] / result.rss:.2g}%)" if record["cost"] < 0.995 * result.rss else " (100%)"
         return figure(record["cost"], 4) + share
 
@@ -149,7 +151,7 @@ def constraint_section(result: Result, most: int) -> Section:
         [str(record["line"]), record["text"], f"yes, {record['binding']:,}" if record["active"] else "no", cost(record)]
         for record in found[:most]
     ]
-    header = ["line", "constraint", "binds", "cost in RSS" if result.method == "ancova" else "cost (chi-square)"]
+    header = ["line", "constraint", "binds", "cost in RSS" if in_rss else "cost (chi-square)"]
     return Section("", header, rows, "rllr", f"and {len(found) - most:,} more" if len(found) > most else "")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,8 +21,8 @@ def cell_table(solved: Solved, ranges: dict[str, tuple[float, float]] | None = N
     merged = CellEstimates.bare(value.copy())
     merged.deduced[fixed], merged.se[fixed] = True, 0.0
     for fit in solved.fits:
-        for field in fields(merged):
-            getattr(merged, field.name)[fit.system.cells.id] = getattr(fit.cells, field.name)
+        for name in ("se", "lower", "upper", "at_bound", "deduced", "undetermined"):
+            getattr(merged, name)[fit.system.cells.id] = getattr(fit.cells, name)
     # Rounding can put a value just outside its interval.
     lower = np.where(merged.deduced, value, np.minimum(np.maximum(merged.lower, plan.presolved.lower), value))
     upper = np.where(merged.deduced, value, np.maximum(np.minimum(merged.upper, plan.presolved.upper), value))

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from emdsl.errors import EmdslError
-from emdsl.families.least_squares.fit import least_squares, quickly
+from emdsl.family import families_of, family_for
 from emdsl.inference.estimates import PartFit
-from emdsl.inference.hessian import degrees_of_freedom
 from emdsl.ir.system import System
-from emdsl.ir.transforms import to_working
-from emdsl.numerics.arrays import NO_INDEX, Floats, Mask
+from emdsl.numerics.arrays import Floats, Mask
+from emdsl.optimise.least_squares import direct_first
 from emdsl.parallel import for_workers
 from emdsl.pipeline.plan import Plan
 from emdsl.presolve.parts import split
@@ -91,42 +90,15 @@ def _cost(solved: Sequence[Solved], line: int | None, settings: Settings) -> flo
 def _parts(system: System, solved: Solved, settings: Settings) -> Iterator[System]:
     """Started from the fit, so that the search can only improve on it."""
     cells = replace(system.cells, start=solved.fitted, share=np.zeros(len(system.cells), dtype=bool))
-    for part in split(presolve(replace(system, cells=cells)).system, by_column=settings.method == "em"):
+    for part in split(
+        presolve(replace(system, cells=cells)).system, by_column=families_of(settings.method)[-1].joint_likelihood
+    ):
         if part.equations and len(part.cells):
             yield part
 
 
 def _rise(system: System, values: Floats, settings: Settings) -> float:
-    """How much worse these values fit than the system's own optimum: in RSS, or under `method em` as a chi-square."""
-    from emdsl.families.normal.structure import is_single_regression
-
-    settings = replace(for_workers(settings), backend="auto")
-    if settings.method == "em" and not is_single_regression(system):
-        return _chi_square(system, values, settings)
-    lowered, optimum = quickly(partial(least_squares, system), settings)
-    filled = replace(system, constraints=system.constraints.take(NO_INDEX)).restrict(NO_INDEX, values)
-    if not np.isfinite(to_working(system.cells.link, values)).all():
-        return np.nan
-    held, at_values = quickly(partial(least_squares, filled), settings)
-    rss = optimum.objective * lowered.unit
-    rise = at_values.objective * held.unit - rss
-    if rise < 1e-12 * rss + 1e-20 * lowered.unit * lowered.problem.residual_count:
-        return 0.0  # rounding error
-    if settings.method == "ancova":
-        return rise
-    return rise * degrees_of_freedom(lowered.problem, optimum) / rss if rss > 0 else np.nan
-
-
-def _chi_square(system: System, values: Floats, settings: Settings) -> float:
-    from emdsl.families.normal.completion import complete
-    from emdsl.families.normal.fit import maximum_of
-
-    maximum = maximum_of(system, settings.clock)
-    frame, step = maximum.chain.frame, maximum.step
-    best = quickly(partial(complete, step, maximum.constraints), settings).spread.value
-    squares = []
-    for own in (values, best):
-        frame.write_cells((to_working(system.cells.link, own) - frame.cell_centre) / frame.cell_spread)
-        rows = ((frame.matrix[group.rows], step.precisions[group.regime]) for group in frame.groups)
-        squares.append(sum(float(((block @ precision) * block).sum()) for block, precision in rows))
-    return squares[0] - squares[1]
+    """How much worse these values fit than the system's own optimum."""
+    settings, family = replace(for_workers(settings), backend="auto"), family_for(settings.method, system)
+    family.check(system)
+    return direct_first(partial(family.refit, system), settings).deviance(values, settings)

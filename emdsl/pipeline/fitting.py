@@ -1,17 +1,23 @@
-"""Fit each separate problem, and say where a failure happened."""
+"""Take each separate problem through its family, and say where a failure happened."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from emdsl.errors import EstimationError, TimeLimitError
-from emdsl.families.least_squares.fit import fit_ancova, least_squares
-from emdsl.inference.estimates import PartFit
+from emdsl.family import NO_BACKEND, CellDistribution, Family, Sampler, family_for, load_family
+from emdsl.inference.estimates import CellEstimates, FitSummary, PartFit
 from emdsl.ir.system import System
+from emdsl.notices import Notice, listing
+from emdsl.numerics.arrays import Floats
+from emdsl.optimise.least_squares import direct_first, least_squares
 from emdsl.optimise.verify import NoFeasiblePoint
+from emdsl.output.saved import SavedGroup
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.pipeline.plan import Plan, by_plan
 from emdsl.presolve.conflicts import explain
@@ -21,23 +27,86 @@ from emdsl.settings import Settings
 Answer = TypeVar("Answer")
 
 
+def check_part(system: System, settings: Settings) -> list[Notice]:
+    return family_for(settings.method, system).check(system)
+
+
 def fit_part(system: System, settings: Settings) -> PartFit:
-    if settings.method == "em":
-        from emdsl.families.normal.fit import fit_em
-
-        fit = fit_em(system, settings)
-    else:
-        fit = fit_ancova(system, settings)
-        if any(system.has_unknown(equation, equation.predictors) for equation in system.equations):
-            from emdsl.families.least_squares.guards import missing_predictor_notices
-
-            fit = replace(fit, notices=(*fit.notices, *missing_predictor_notices(fit, settings)))
-    if settings.se == "hessian" or not len(system.cells) or not system.equations:
+    family = family_for(settings.method, system)
+    resampled = settings.se != "hessian" and len(system.cells) > 0 and len(system.equations) > 0
+    notices = []
+    if resampled and settings.se == "bayes" and (likelihood := family.for_sampling(system)) is not family:
+        message = (
+            f"line {system.equations[0].line}: `method {family.method}` has no posterior for this model, so under "
+            f"--se bayes the values and coefficients are those of `method {likelihood.method}`, like their errors"
+        )
+        family, notices = likelihood, [Notice("method_changed", message)]
+    notices += family.check(system)
+    fitted = family.fit(system, settings)
+    distribution = fitted.conditional(system, settings)
+    fit = _estimated(system, family, distribution, fitted.summary(settings), settings)
+    fit = replace(fit, notices=(*notices, *fit.notices), fitted=fitted)
+    if not resampled:
         return fit
     from emdsl.sampling.bayes import with_posterior_errors
     from emdsl.sampling.bootstrap import with_bootstrap_errors
 
-    return (with_posterior_errors if settings.se == "bayes" else with_bootstrap_errors)(fit, settings)
+    if settings.se == "bayes":
+        return with_posterior_errors(fit, distribution.sampler(settings), settings)
+    return with_bootstrap_errors(fit, fitted.resampler(for_workers(settings)), settings)
+
+
+def apply_part(saved: SavedGroup, system: System, settings: Settings) -> PartFit:
+    if not len(system.cells):
+        return PartFit(system, "", NO_BACKEND, "no cell is missing", np.nan, 0, CellEstimates.bare(np.zeros(0)))
+    name, parameters = saved.parameters_for(system)
+    distribution = parameters.conditional(system, settings)
+    return _estimated(system, load_family(name), distribution, FitSummary(np.nan, 0), settings)
+
+
+def _estimated(
+    system: System, family: Family, distribution: CellDistribution, summary: FitSummary, settings: Settings
+) -> PartFit:
+    cells = distribution.estimates(settings.level)
+    return PartFit(
+        system=system,
+        family=family.name,
+        backend=distribution.backend,
+        reason=distribution.reason,
+        rss=summary.rss,
+        df=summary.df,
+        cells=cells,
+        regressions=summary.regressions,
+        notices=(*summary.notices, *distribution.notices),
+        likelihood=summary.likelihood,
+        diagnostics=dict(summary.diagnostics),
+    )
+
+
+@dataclass(frozen=True)
+class PartSampler:
+    """A sampler; or the values of cells that have no equation, and that the constraints fix."""
+
+    system: System
+    source: Sampler | Floats
+    notices: Sequence[Notice] = ()
+
+
+def sample_part(system: System, settings: Settings) -> PartSampler:
+    if not len(system.cells):
+        return PartSampler(system, np.zeros(0))
+    if not system.equations:
+        cells = fit_part(system, settings).cells
+        if len(loose := np.flatnonzero(cells.undetermined & (system.cells.variable >= 0))):
+            names = listing(map(system.cell_name, loose), len(loose))
+            raise EstimationError(f"no equation reaches {names}, so there is no distribution to draw from")
+        return PartSampler(system, cells.value)
+    family = family_for(settings.method, system).for_sampling(system)
+    notices = family.check(system)
+    sampler = direct_first(
+        lambda chosen: family.fit(system, chosen).conditional(system, chosen).sampler(chosen), settings
+    )
+    return PartSampler(system, sampler, (*notices, *sampler.notices))
 
 
 def each_part(

@@ -9,6 +9,7 @@ import numpy as np
 
 from emdsl.compile.bind import bind
 from emdsl.compile.data import Data
+from emdsl.family import families_of
 from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats
@@ -47,7 +48,7 @@ def make_plan(data: Data, system: System, notices: Sequence[Notice] = ()) -> Pla
         presolved = presolve(system)
     except Infeasible as conflict:
         raise explain(system, data, suspects=conflict.rows) from None
-    parts = split(presolved.system, by_column=data.model.method == "em")
+    parts = split(presolved.system, by_column=families_of(data.model.method)[-1].joint_likelihood)
     return Plan(data, system, presolved, tuple(parts), (*notices, *presolved.notices))
 
 

@@ -1,4 +1,4 @@
-"""The driver of `solve`."""
+"""The driver: the stages in order, for `check`, `solve`, `apply` and `draw`."""
 
 from __future__ import annotations
 
@@ -8,18 +8,32 @@ from dataclasses import replace
 from functools import partial
 
 from emdsl.backend import load_backend
+from emdsl.compile.bind import bind
 from emdsl.compile.data import Data
 from emdsl.compile.spelling import similar_levels, unmatched_texts
+from emdsl.errors import DataError
 from emdsl.inference.estimates import PartFit
 from emdsl.notices import Notice
 from emdsl.output.cells import CellTable
 from emdsl.output.result import Part, Result
+from emdsl.output.saved import SavedFit
+from emdsl.parallel import for_workers
 from emdsl.pipeline.cells import cell_table, undetermined_notices
 from emdsl.pipeline.costs import Solved, constraint_records
-from emdsl.pipeline.finishing import finish
-from emdsl.pipeline.fitting import each_part, fit_part
-from emdsl.pipeline.plan import Plan, make_plans
+from emdsl.pipeline.finishing import check_whole_numbers, finish
+from emdsl.pipeline.fitting import PartSampler, apply_part, check_part, each_part, fit_part, sample_part
+from emdsl.pipeline.plan import Plan, make_plan, make_plans
 from emdsl.settings import Clock, Settings
+
+
+def run_checks(data: Data, settings: Settings) -> list[Notice]:
+    """Everything that `run` does before it fits."""
+    plans, warnings = make_plans(data), reading_notices(data)
+    for plan in plans:
+        check_whole_numbers(plan)
+    for plan, notices in zip(plans, each_part(check_part, plans, for_workers(settings)), strict=True):
+        warnings += plan.located([*plan.notices, *(notice for part in notices for notice in part)])
+    return warnings
 
 
 def run(data: Data, settings: Settings) -> Result:
@@ -27,8 +41,26 @@ def run(data: Data, settings: Settings) -> Result:
         load_backend(settings.backend)
     plans = make_plans(data)
     fits = each_part(fit_part, plans, settings, in_turn=settings.se != "hessian")
-    solved = [conclude(plan, own, settings) for plan, own in zip(plans, fits, strict=True)]
-    return assemble(data, solved, CellTable.joined([cell_table(own) for own in solved]), settings)
+    solved = [conclude(plan, parts, settings) for plan, parts in zip(plans, fits, strict=True)]
+    return assemble(data, solved, settings)
+
+
+def run_saved(data: Data, saved: SavedFit, settings: Settings) -> Result:
+    solved = []
+    for group in data.split():
+        if not (fit := saved.of_group(group.group)).families and data.model.equations:
+            raise DataError(f"{group.row_name(0)}: the fit never saw the group {group.group_name()}")
+        plan = make_plan(group, *bind(group, every_level=True))
+        solved.append(conclude(plan, each_part(partial(apply_part, fit), [plan], settings)[0], settings))
+    return assemble(data, solved, settings, saved)
+
+
+def prepare_draws(data: Data, settings: Settings) -> tuple[list[Plan], list[list[PartSampler]], list[Notice]]:
+    plans, warnings = make_plans(data), reading_notices(data)
+    samplers = each_part(sample_part, plans, replace(settings, scheduler=None))
+    for plan, parts in zip(plans, samplers, strict=True):
+        warnings += plan.located([*plan.notices, *(notice for part in parts for notice in part.notices)])
+    return plans, samplers, list(dict.fromkeys(warnings))
 
 
 def conclude(plan: Plan, fits: Sequence[PartFit], settings: Settings) -> Solved:
@@ -40,12 +72,13 @@ def reading_notices(data: Data) -> list[Notice]:
     return [*(Notice("file", note) for note in data.table.notes), *similar_levels(data), *unmatched_texts(data)]
 
 
-def assemble(data: Data, solved: Sequence[Solved], cells: CellTable, settings: Settings, costs: bool = True) -> Result:
+def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: SavedFit | None = None) -> Result:
+    cells = CellTable.joined([cell_table(group, saved.ranges if saved else None) for group in solved])
     warnings = reading_notices(data)
-    for own in solved:
-        warnings += own.plan.located([*own.plan.notices, *(notice for fit in own.fits for notice in fit.notices)])
+    for group in solved:
+        warnings += group.plan.located([*group.plan.notices, *(notice for fit in group.fits for notice in fit.notices)])
     warnings += undetermined_notices(cells, data.variables)
-    parts = [Part.of(own.plan.data.group, fit) for own in solved for fit in own.fits]
+    parts = [Part.of(group.plan.data.group, fit) for group in solved for fit in group.fits]
     return Result(
         model=data.model,
         settings=replace(settings, progress=None),
@@ -56,7 +89,7 @@ def assemble(data: Data, solved: Sequence[Solved], cells: CellTable, settings: S
         describe_constraints=partial(
             _constraints,
             solved,
-            replace(settings, progress=None) if costs else None,
+            replace(settings, progress=None) if saved is None else None,
             time.time() - settings.clock.started,
         ),
     )

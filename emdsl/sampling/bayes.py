@@ -8,13 +8,13 @@ from itertools import islice
 
 import numpy as np
 
+from emdsl.family import Sampler
 from emdsl.inference.estimates import Coefficients, PartFit
-from emdsl.ir.system import HELPER
+from emdsl.ir.system import HELPER, System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.sampling.diagnostics import convergence
-from emdsl.sampling.posterior import Posterior, posterior_of
 from emdsl.sampling.seeds import generator_for
 from emdsl.settings import Settings
 
@@ -24,13 +24,15 @@ COEFFICIENT_DRAWS = 500  # for each chain
 LARGEST_R_HAT, LEAST_SAMPLE = 1.05, 100
 
 
-def with_posterior_errors(fit: PartFit, settings: Settings) -> PartFit:
+def with_posterior_errors(fit: PartFit, posterior: Sampler, settings: Settings) -> PartFit:
     """The imputed values stay those of the fit."""
-    posterior = posterior_of(fit.system, settings)
-    usual = 10_000 if posterior.walk.is_free else 400 if posterior.walk.needs_projection else 2_000
+    usual = posterior.usual_draws
     length = -(-(settings.replicates or max(min(usual, STORED_VALUES // len(fit.system.cells)), 200)) // CHAINS)
     chains = run_tasks(
-        partial(_run_chain, posterior, max(length, 4), for_workers(settings)), range(CHAINS), settings, "Sampling"
+        partial(_run_chain, posterior, fit.system, max(length, 4), for_workers(settings)),
+        range(CHAINS),
+        settings,
+        "Sampling",
     )
     draws = np.array([cells for cells, _ in chains])
     real = np.flatnonzero(fit.system.cells.variable != HELPER)
@@ -51,15 +53,17 @@ def with_posterior_errors(fit: PartFit, settings: Settings) -> PartFit:
         fit.with_coefficient_errors([own for _, coefficients in chains for own in coefficients]),
         cells=replace(fit.cells, se=se, lower=lower, upper=upper),
         notices=tuple(notices),
-        diagnostics={"bayes": {"chains": CHAINS, "draws": len(draws), "r_hat": r_hat, "ess": sample}},
+        diagnostics=fit.diagnostics | {"bayes": {"chains": CHAINS, "draws": len(draws), "r_hat": r_hat, "ess": sample}},
     )
 
 
-def _run_chain(posterior: Posterior, length: int, settings: Settings, index: int) -> tuple[Floats, list[Coefficients]]:
-    states = posterior.chain(generator_for(posterior.system, settings, index), settings)
-    cells, coefficients = np.empty((length, len(posterior.system.cells))), []
+def _run_chain(
+    posterior: Sampler, system: System, length: int, settings: Settings, index: int
+) -> tuple[Floats, list[Coefficients]]:
+    states = posterior.chain(generator_for(system, settings, index), settings)
+    cells, coefficients = np.empty((length, len(system.cells))), []
     for at, state in enumerate(islice(states, posterior.steps, posterior.steps + length)):
-        cells[at] = posterior.completed(state, settings)
+        cells[at] = posterior.cells(state, settings)
         if at % -(-length // COEFFICIENT_DRAWS) == 0:
-            coefficients.append(posterior.coefficients(state.parameters))
+            coefficients.append(posterior.coefficients(state))
     return cells, coefficients

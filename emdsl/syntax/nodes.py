@@ -8,7 +8,7 @@ from typing import Literal
 
 Transform = Literal["identity", "log", "log1p", "sqrt", "logit"]
 # The shipped methods. Others are found by entry point, so a model may name any.
-Method = Literal["ancova", "em", "mixture"]
+Method = str
 
 
 @dataclass(frozen=True)

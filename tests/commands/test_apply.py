@@ -109,7 +109,7 @@ def test_version_1_files_still_open(name):
     [
         (lambda text: text[:200], "not JSON"),
         (lambda text: "[1]", "not a saved fit"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*upgrade"),
         (lambda text: text.replace('"df"', '"x"'), "lacks 'df'"),
         (lambda text: text.replace('"cases": 1.', '"cases": NaN, "x": 1.'), "damaged"),
     ],

@@ -6,6 +6,7 @@ With G the complete rows' cross-products, B the totals' sums of design rows and 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,20 +19,20 @@ from emdsl.compile.design import row_count, term_values
 from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import EstimationError
 from emdsl.families.least_squares.fit import MOST_COEFFICIENTS_WITH_COVARIANCE, covariance_root
+from emdsl.families.saved_equations import equation_record
 from emdsl.inference.estimates import CellEstimates, Likelihood, Regression
 from emdsl.inference.hessian import Spread, summarise
-from emdsl.inference.parameters import equation_record
 from emdsl.ir.system import Equation, System
 from emdsl.ir.transforms import to_data
+from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, gram, joined, scaled
 from emdsl.numerics.factor import Factor
-from emdsl.outofcore.pieces import Passes, Piece
+from emdsl.outofcore.fitted import REASON, PartitionedTable
+from emdsl.outofcore.pieces import Piece
 from emdsl.outofcore.survey import Survey, bound
 from emdsl.outofcore.totals import Totals, refusal
 from emdsl.output.result import Part
 from emdsl.syntax import Model
-
-REASON = "the table is fitted piece by piece, from sums"
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Solution:
+class NormalEquations:
     layout: Layout
     totals: Ints  # those over this response
     factor: Factor
@@ -127,9 +128,10 @@ def _piece_sums(
 class Regressions:
     model: Model
     totals: Totals
-    solutions: list[Solution]
+    solutions: list[NormalEquations]
     parts: list[Part]
     level: float
+    notices: Sequence[Notice] = ()
 
     def cells(self, piece: Piece) -> tuple[Data, System, CellEstimates, Sparse]:
         data, system = bound(self.model, piece.table())
@@ -140,24 +142,25 @@ class Regressions:
             if (rows := own.layout.rows(system)) is None:
                 continue
             at = np.flatnonzero(rows[3] >= 0)
-            cells, softness = rows[3][at], 1 / rows[2][at]
-            shifts = scaled(matrix[own.totals][:, cells].T.tocsr(), rows=-softness)
+            cells, residual_variance = rows[3][at], 1 / rows[2][at]
+            shifts = scaled(matrix[own.totals][:, cells].T.tocsr(), rows=-residual_variance)
             functions = sparse.hstack([rows[0][at], shifts], format="csr")
             working[cells] = own.layout.centre[-1] + own.layout.spread[-1] * (functions @ own.unknowns)
-            relative = softness + own.variances(functions)
-            variance[cells] = np.where(relative < 1e-9 * softness, 0.0, relative) * own.layout.spread[-1] ** 2
+            relative = residual_variance + own.variances(functions)
+            variance[cells] = np.where(relative < 1e-9 * residual_variance, 0.0, relative) * own.layout.spread[-1] ** 2
             error_variance[cells], df[cells] = own.variance, own.df
         spread = Spread.unbounded(to_data(system.cells.link, working), working, variance)
         return data, system, summarise(spread, system.cells, error_variance, df, self.level), matrix
 
 
-def fit_regressions(model: Model, skeleton: System, survey: Survey, totals: Totals, passes: Passes) -> Regressions:
+def fit_regressions(table: PartitionedTable, with_likelihood: bool) -> Regressions:
+    model, skeleton, survey, totals, passes = table.model, table.skeleton, table.survey, table.totals, table.passes
     layouts = [Layout.of(equation, survey) for equation in skeleton.equations]
     starts = [np.zeros(len(layout.equation.names)) for layout in layouts]
     for _ in range(2):
         sums = passes.sums("Fitting", partial(_piece_sums, model, totals, layouts, starts))
         found = [
-            _solve(model, layout, start, totals, sums[5 * at : 5 * at + 5])
+            _solve(table, layout, start, sums[5 * at : 5 * at + 5], with_likelihood)
             for at, (layout, start) in enumerate(zip(layouts, starts, strict=True))
         ]
         starts = [solution.unknowns[: len(start)] for (solution, _, _), start in zip(found, starts, strict=True)]
@@ -174,15 +177,15 @@ def fit_regressions(model: Model, skeleton: System, survey: Survey, totals: Tota
 
 
 def _solve(
-    model: Model, layout: Layout, start: Floats, totals: Totals, sums: tuple[Any, ...]
-) -> tuple[Solution, Part, bool]:
+    table: PartitionedTable, layout: Layout, start: Floats, sums: tuple[Any, ...], with_likelihood: bool
+) -> tuple[NormalEquations, Part, bool]:
     products, border, covariance, right, (squares, known, cells, log_weights) = sums
     equation, width, unit = layout.equation, len(start), layout.spread[-1]
     own = np.flatnonzero(covariance.diagonal())
     if not known and not len(own):
         raise EstimationError(f"line {equation.line}: `{equation.response.column}` has no observed value")
     border, covariance = border[own], covariance[own][:, own]
-    right = np.append(right[:width], totals.target[own] / unit + right[width:][own])
+    right = np.append(right[:width], table.totals.target[own] / unit + right[width:][own])
     sizes = np.append(
         products.diagonal() + border.multiply(border).T @ (1 / covariance.diagonal()), covariance.diagonal()
     )
@@ -191,7 +194,7 @@ def _solve(
     unknowns = factor.solve(right)
     rss, df = max(squares - unknowns @ right, 0.0), int(known) + factor.negative - factor.positive
     unknowns[:width] += start
-    solution = Solution(layout, own, factor, unknowns, rss / df if df > 0 else np.nan, df)
+    solution = NormalEquations(layout, own, factor, unknowns, rss / df if df > 0 else np.nan, df)
 
     shift, to_raw = layout.to_raw()
     estimates, padded = (
@@ -200,7 +203,7 @@ def _solve(
     )
     errors = np.sqrt(solution.variances(padded) * solution.variance)
     likelihood = None
-    if model.method == "em":
+    if with_likelihood:
         size = known + len(own)
         value = (
             -(size * (np.log(2 * np.pi * rss * unit**2 / size) + 1) - log_weights + Factor(covariance).log_determinant)
@@ -211,11 +214,11 @@ def _solve(
         likelihood = Likelihood(value, 0, (), np.zeros(0), np.zeros((0, 0)))
     regression = Regression(equation.response.label, equation.line, equation.names, estimates, errors)
     saved = partial(_parameters, solution, estimates, padded)
-    part = Part({}, "direct", REASON, int(cells), rss * unit**2, df, (regression,), likelihood, {}, saved)
+    part = Part({}, table.family, "direct", REASON, int(cells), rss * unit**2, df, (regression,), likelihood, {}, saved)
     return solution, part, rss < 1e-3 * max(squares, abs(unknowns @ right))
 
 
-def _parameters(solution: Solution, estimates: Floats, to_raw: Sparse) -> dict[str, Any]:
+def _parameters(solution: NormalEquations, estimates: Floats, to_raw: Sparse) -> dict[str, Any]:
     factor, root = solution.factor, None
     if solution.df > 0 and len(estimates) <= MOST_COEFFICIENTS_WITH_COVARIANCE:
         width = len(estimates)

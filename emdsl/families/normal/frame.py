@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,12 +16,19 @@ from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import EstimationError
 from emdsl.families.normal.structure import Structure
 from emdsl.ir.system import System
+from emdsl.ir.transforms import to_data, to_working
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, joined
 
 ROWS_IN_A_GROUP = 16_384
+THREADS_FROM = 200_000  # entries of the table
 LARGEST_MATRIX = 600_000_000
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+
+
+@cache
+def _thread_pool(jobs: int | None) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(jobs or os.cpu_count())
 
 
 @dataclass(frozen=True)
@@ -29,11 +37,11 @@ class Group:
 
     regime: int
     rows: slice
-    patterns: Ints  # m x distinct patterns: the missing variables, ascending
-    pattern: Ints  # for each row
-    variables: Ints  # m x rows
-    places: Ints  # m x rows, into the flattened rows of the matrix
-    cells: Ints  # m x rows, into System.cells
+    patterns: Ints  # (m, patterns): the missing variables, ascending
+    pattern: Ints  # (rows,)
+    variables: Ints  # (m, rows)
+    places: Ints  # (m, rows), into the flattened rows of the matrix
+    cells: Ints  # (m, rows), into System.cells
 
     @cached_property
     def repeats(self) -> Ints:
@@ -44,18 +52,20 @@ class Group:
 class Frame:
     """Columns are the modelled variables, then the constant and the other covariates.
 
-    A row holds sqrt(weight) * (value - centre) / spread, so that the E-step needs no weights. `scaling` gives
-    the centres and spreads where they are not to be this table's own.
+    `matrix`, (rows, width), is read-only. A row holds sqrt(weight) * (value - centre) / spread, so that the E-step
+    needs no weights, and 0 in its missing cells. A regime is a set of rows that are in the same blocks. `scaling`
+    gives the centres and spreads where they are not to be this table's own.
     """
 
     def __init__(
         self,
         system: System,
         structure: Structure,
-        pool: ThreadPoolExecutor | None = None,
+        jobs: int | None = 1,
         scaling: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        self.system, self.structure, self.pool = system, structure, pool
+        self.system, self.structure = system, structure
+        self.jobs = jobs if len(system.table_rows) * len(system.equations) >= THREADS_FROM else 1
         self.pieces = structure.pieces
         self.names = (*(piece.label for piece in self.pieces), *structure.covariates)
         self.index = {name: position for position, name in enumerate(self.names)}
@@ -69,10 +79,12 @@ class Frame:
         weights = system.equations[0].weights
         self.root_weights = None if weights is None else np.sqrt(weights[self.order])
         self._fill(all(INTERCEPT in block.terms for block in structure.blocks), scaling)
+        self.matrix.flags.writeable = False
         self._group_rows()
 
     def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        return list(map(work, items) if self.pool is None else self.pool.map(work, items))
+        """On separate cores. The items are the same whatever `jobs` is, so the sums are too."""
+        return list(map(work, items) if self.jobs == 1 else _thread_pool(self.jobs).map(work, items))
 
     def _sort_rows(self) -> None:
         masks = np.array([block.rows for block in self.structure.blocks])
@@ -189,24 +201,38 @@ class Frame:
 
     @cached_property
     def pattern_products(self) -> list[Floats | None]:
-        """For each group whose patterns repeat often: patterns x width x width, the products of the observed parts."""
+        """For each group whose patterns repeat often: (patterns, width, width), the products of the observed parts."""
 
         def condense(group: Group) -> Floats | None:
             rows, count = self.matrix[group.rows], group.patterns.shape[1]
             if len(rows) < count * self.width:
                 return None
-            products = np.array([own.T @ own for own in np.split(rows, np.flatnonzero(np.diff(group.pattern)) + 1)])
-            products[np.arange(count), group.patterns] = products[np.arange(count), :, group.patterns] = 0.0
-            return products
+            return np.array([alike.T @ alike for alike in np.split(rows, np.flatnonzero(np.diff(group.pattern)) + 1)])
 
         return self.map(condense, self.groups)
 
-    def products(self) -> Floats:
-        """Of all rows, with the cells as they stand."""
+    def group_rows(self, group: Group, cells: Floats) -> Floats:
+        """(rows, width): a copy of the group's rows with these cells, (m, rows), in them."""
+        rows = self.matrix[group.rows].copy()
+        rows.reshape(-1)[group.places] = cells
+        return rows
+
+    def filled(self, cells: Floats) -> Floats:
+        """(rows, width): a copy of the matrix with these cells, (cells,), in it."""
+        matrix, modelled = self.matrix.copy(), slice(None) if self.has_equation.all() else self.has_equation
+        matrix.reshape(-1)[self._cell_place[modelled]] = cells[modelled]
+        return matrix
+
+    def products(self, cells: Floats) -> Floats:
+        """(regimes, width, width): the sums of squares and products of all rows, filled with these cells."""
+
+        def of_group(group: Group) -> Floats:
+            rows = self.group_rows(group, cells[group.cells])
+            return rows.T @ rows
+
         products = self.complete_products.copy()
-        found = self.map(lambda group: self.matrix[group.rows].T @ self.matrix[group.rows], self.groups)
-        for group, own in zip(self.groups, found, strict=True):
-            products[group.regime] += own
+        for group, found in zip(self.groups, self.map(of_group, self.groups), strict=True):
+            products[group.regime] += found
         return products
 
     @cached_property
@@ -219,16 +245,19 @@ class Frame:
         known[self.cell_row[np.isin(self.cell_variable, variables)]] = False
         return known
 
-    def read_cells(self) -> Floats:
-        return self.matrix.take(self._cell_place, mode="clip") * self.has_equation
+    def standardised(self, values: Floats) -> Floats:
+        """Cells on the data's scale, as entries of the matrix."""
+        return (to_working(self.system.cells.link, values) - self.cell_centre) / self.cell_spread
 
-    def write_cells(self, values: Floats) -> None:
-        own = slice(None) if self.has_equation.all() else self.has_equation
-        self.matrix.reshape(-1)[self._cell_place[own]] = values[own]
+    def on_link_scale(self, cells: Floats) -> Floats:
+        return self.cell_centre + self.cell_spread * cells
+
+    def on_data_scale(self, cells: Floats) -> Floats:
+        return to_data(self.system.cells.link, self.on_link_scale(cells))
 
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
-        """Each ordered pair of cells in one row, in the order of the groups' m x m x rows arrays."""
+        """Each ordered pair of cells in one row, in the order of the groups' (m, m, rows) arrays."""
         shapes = [(group.cells, (len(group.cells), *group.cells.shape)) for group in self.groups]
         return (
             joined([np.broadcast_to(cells[:, None], shape).ravel() for cells, shape in shapes], int),
@@ -236,6 +265,6 @@ class Frame:
         )
 
     def cell_matrix(self, blocks: list[Floats]) -> Sparse:
-        """One m x m x rows array for each group, as a block-diagonal matrix over the cells."""
+        """One (m, m, rows) array for each group, as a block-diagonal matrix over the cells."""
         size = len(self.cell_row)
         return from_entries(joined([block.ravel() for block in blocks]), *self.pairs, (size, size))

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from emdsl.families.normal.estep import Expectation
-from emdsl.families.normal.model import Chain, Statistics
+from emdsl.families.normal.model import FactoredNormal, Statistics
 from emdsl.numerics.arrays import Floats, Ints, from_entries, joined
 from emdsl.settings import Clock
 
@@ -26,9 +26,9 @@ ROWS_AT_ONCE = 16_384
 
 @dataclass(frozen=True)
 class Information:
-    root: Floats  # the parameters' covariance is root @ root.T
-    open_directions: Floats  # those that the data leave undetermined
-    way_up: Floats | None  # at a saddle point
+    root: Floats  # (parameters, directions): the parameters' covariance is root @ root.T
+    undetermined_directions: Floats  # those that the data leave undetermined
+    ascent: Floats | None  # at a saddle point
     rate: float  # the largest fraction of missing information, which is EM's rate of convergence
 
 
@@ -37,6 +37,7 @@ class RowPairs:
 
     def __init__(self, step: Expectation) -> None:
         self.step, self.frame = step, step.frame
+        self.filled = step.frame.filled(step.means)
         frame, k = step.frame, step.frame.k
         self.upper = [np.triu_indices(len(group.cells)) for group in frame.groups]
         keys, rows = [], []
@@ -61,7 +62,7 @@ class RowPairs:
         weights = joined([block[upper].ravel() for block, upper in zip(blocks, self.upper, strict=True)])[self.order]
 
         def products(run: tuple[int, int, int, slice]) -> Floats:
-            rows = frame.matrix.take(self.rows[run[3]], axis=0)
+            rows = self.filled.take(self.rows[run[3]], axis=0)
             return (rows * weights[run[3], None]).T @ rows
 
         total = np.zeros((len(frame.regimes), k, k, frame.width, frame.width))
@@ -97,14 +98,14 @@ class RowPairs:
         return (matrix.T @ matrix).toarray()
 
     def cell_variances(self, moves: list[Floats]) -> Floats:
-        """`moves` holds, for each regime, directions x k x width: the precision's change along each direction."""
+        """`moves` holds, for each regime, (directions, k, width): the precision's change along each direction."""
         frame, forms = self.frame, np.empty(len(self.order))
         flat = [move.reshape(len(move), frame.k * frame.width) for move in moves]
         middles = [(move.T @ move).reshape(frame.k, frame.width, frame.k, frame.width) for move in flat]
 
         def evaluate(run: tuple[int, int, int, slice]) -> None:
             regime, one, other, span = run
-            rows = frame.matrix.take(self.rows[span], axis=0)
+            rows = self.filled.take(self.rows[span], axis=0)
             forms[self.order[span]] = np.einsum("nw,nw->n", rows @ middles[regime][one, :, other].copy(), rows)
 
         frame.map(evaluate, self.runs)
@@ -118,26 +119,28 @@ class RowPairs:
         return variances
 
 
-def louis(chain: Chain, theta: Floats, directions: Floats, statistics: Statistics, score_variance: Floats) -> Floats:
+def louis(
+    normal: FactoredNormal, theta: Floats, directions: Floats, statistics: Statistics, score_variance: Floats
+) -> Floats:
     """The observed information along directions in which the complete-data information is the identity."""
-    score, curvature = chain.score(theta, statistics), np.zeros((chain.size, chain.size))
-    for span in chain.spans.values():  # terms that vanish at a stationary point
+    score, curvature = normal.score(theta, statistics), np.zeros((normal.size, normal.size))
+    for span in normal.spans.values():  # terms that vanish at a stationary point
         curvature[span, span.stop] = curvature[span.stop, span] = score[span]
         curvature[span.stop, span.stop] = score[span.stop]
     observed = np.eye(directions.shape[1]) + directions.T @ curvature @ directions
-    for active, variance in zip(chain.active, score_variance, strict=True):
-        moves = directions.T @ chain.precision_slopes(theta, active).reshape(chain.size, len(variance))
+    for active, variance in zip(normal.active, score_variance, strict=True):
+        moves = directions.T @ normal.precision_slopes(theta, active).reshape(normal.size, len(variance))
         observed -= moves @ variance @ moves.T
     return observed
 
 
 def differenced(
-    chain: Chain, theta: Floats, directions: Floats, rows: float, expect: Callable[[Floats], Statistics]
+    normal: FactoredNormal, theta: Floats, directions: Floats, rows: float, expect: Callable[[Floats], Statistics]
 ) -> Floats:
     """The same, from central differences of the score."""
     length = 3e-5 * np.sqrt(rows)
     ends = [[theta + sign * length * way for way in directions.T] for sign in (-1, 1)]
-    below, above = (np.reshape([chain.score(at, expect(at)) for at in own], (len(own), chain.size)) for own in ends)
+    below, above = (np.reshape([normal.score(at, expect(at)) for at in own], (len(own), normal.size)) for own in ends)
     return (below - above) @ directions / (2 * length)
 
 
@@ -148,17 +151,17 @@ def decompose(observed: Floats, directions: Floats, aliased: Floats) -> Informat
     return Information(
         # The symmetric root does not depend on the eigenvectors' signs, so a seed gives the same draws anywhere.
         root=root @ vectors.T if informed.all() else root,
-        open_directions=np.hstack([turned[:, ~informed], aliased * np.abs(directions).max(initial=0.0)]),
-        way_up=turned[:, 0] if len(shares) and shares[0] < -100 * UNINFORMED else None,
+        undetermined_directions=np.hstack([turned[:, ~informed], aliased * np.abs(directions).max(initial=0.0)]),
+        ascent=turned[:, 0] if len(shares) and shares[0] < -100 * UNINFORMED else None,
         rate=float(1 - shares[informed].min(initial=1.0)),
     )
 
 
 class Uncertainty:
-    """At the parameters of `step`, whose means must be the ones in the frame."""
+    """The information at the parameters of `step`, and its effect on the cells. Directions are columns."""
 
     def __init__(self, step: Expectation, clock: Clock) -> None:
-        self.step, self.chain, self.clock = step, step.chain, clock
+        self.step, self.normal, self.clock = step, step.normal, clock
         self.independent_rows = step.known is None or not step.known.across_rows.any()
 
     @cached_property
@@ -166,43 +169,42 @@ class Uncertainty:
         return RowPairs(self.step)
 
     def information(self, statistics: Statistics) -> Information:
-        chain, step = self.chain, self.step
-        directions, aliased = chain.whitening(step.theta, statistics)
+        normal, step = self.normal, self.step
+        directions, aliased = normal.whitening(step.theta, statistics)
         if self.independent_rows:
             return decompose(
-                louis(chain, step.theta, directions, statistics, self._pairs.score_variance()), directions, aliased
+                louis(normal, step.theta, directions, statistics, self._pairs.score_variance()), directions, aliased
             )
 
         def expect(theta: Floats) -> Statistics:
             self.clock.remaining()
-            return Expectation(chain, theta, step.known).summarise()[0]
+            return Expectation(normal, theta, step.known, iterating=True).summarise()[0]
 
-        means = step.frame.read_cells()
-        observed = differenced(chain, step.theta, directions, len(step.frame.order), expect)
-        step.frame.write_cells(means)
+        observed = differenced(normal, step.theta, directions, len(step.frame.order), expect)
         return decompose(observed, directions, aliased)
 
     def _moves(self, root: Floats) -> list[Floats]:
         return [
-            np.tensordot(root.T, self.chain.precision_slopes(self.step.theta, active), 1)
-            for active in self.chain.active
+            np.tensordot(root.T, self.normal.precision_slopes(self.step.theta, active), 1)
+            for active in self.normal.active
         ]
 
-    def forces(self, root: Floats) -> Iterator[Floats]:
-        """For each direction of the parameters, what pulls on the cells when they move that way."""
+    def gradients(self, root: Floats) -> Iterator[Floats]:
+        """For each direction of the parameters, (cells,): the change in the gradient of -log-density at the means."""
         frame, moves = self.step.frame, self._moves(root)
+        filled = [frame.group_rows(group, self.step.means[group.cells]) for group in frame.groups]
         for direction in range(root.shape[1]):
-            force = np.zeros(len(frame.cell_row))
-            for group in frame.groups:
-                pulls = frame.matrix[group.rows] @ moves[group.regime][direction].T
-                force[group.cells] = np.take_along_axis(pulls.T, group.variables, axis=0)
-            yield force
+            gradient = np.zeros(len(frame.cell_row))
+            for group, rows in zip(frame.groups, filled, strict=True):
+                by_variable = rows @ moves[group.regime][direction].T
+                gradient[group.cells] = np.take_along_axis(by_variable.T, group.variables, axis=0)
+            yield gradient
 
     def cell_variances(self, root: Floats, by_pairs: bool = True) -> Floats:
         """The delta method: how much the conditional means vary when the parameters vary by root @ N(0, I)."""
         if by_pairs and self.independent_rows:
             return np.maximum(self._pairs.cell_variances(self._moves(root)), 0.0)
-        squares = (self.step.covariance_times(force) ** 2 for force in self.forces(root))
+        squares = (self.step.covariance_times(gradient) ** 2 for gradient in self.gradients(root))
         return sum(squares, np.zeros(len(self.step.frame.cell_row)))
 
     def undetermined(self, directions: Floats, variances: Floats) -> Ints:

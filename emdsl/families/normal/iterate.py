@@ -10,12 +10,11 @@ from functools import partial
 import numpy as np
 
 from emdsl.errors import EstimationError
-from emdsl.families.normal.estep import Expectation, Known
+from emdsl.families.normal.estep import Expectation, KnownTotals
 from emdsl.families.normal.frame import Frame
-from emdsl.families.normal.identities import describe, pin_evident, try_pin, with_identities
-from emdsl.families.normal.model import Chain, Collapse, Statistics
+from emdsl.families.normal.identities import describe, try_identity, with_evident_identities, with_identities
+from emdsl.families.normal.model import FactoredNormal, Statistics, ZeroVariance
 from emdsl.ir.system import Constraints
-from emdsl.ir.transforms import to_working
 from emdsl.notices import Notice, listing
 from emdsl.numerics.anderson import Anderson
 from emdsl.numerics.arrays import Floats
@@ -32,7 +31,9 @@ class NotConverged(Exception):
 
 @dataclass(frozen=True)
 class Maximum:
-    chain: Chain
+    """Where the iterations ended. `constraints` are the system's, and any identities found in the data."""
+
+    normal: FactoredNormal
     constraints: Constraints
     step: Expectation
     statistics: Statistics
@@ -40,8 +41,8 @@ class Maximum:
     notices: list[Notice] = field(default_factory=list)
 
 
-def climb(
-    chain: Chain, theta: Floats, expect: Callable[[Floats], tuple[Statistics, float]], clock: Clock
+def iterate(
+    normal: FactoredNormal, theta: Floats, expect: Callable[[Floats], tuple[Statistics, float]], clock: Clock
 ) -> tuple[Statistics, list[tuple[Floats, float]]]:
     """The last call of `expect` is at the returned history's last parameters."""
     statistics, deviance = expect(theta)
@@ -51,8 +52,8 @@ def climb(
     shortest, stalled = np.inf, 0
     for _ in range(MOST_ITERATIONS):
         clock.remaining()
-        image = chain.maximise(statistics)
-        distance = chain.distance(theta, image, statistics)
+        image = normal.maximise(statistics)
+        distance = normal.distance(theta, image, statistics)
         shortest, stalled = (distance, 0) if distance < 0.9 * shortest else (shortest, stalled + 1)
         # Nearly collinear columns put a floor of rounding error under the steps.
         if distance < tolerance or (distance < 1e-5 and stalled > 30):
@@ -61,7 +62,7 @@ def climb(
         if proposal is not image:
             proposal = image + (proposal - image) / max(1.0, np.abs(proposal - image).max() / 2)
             found = _attempt(expect, proposal)
-            if found is None or not found[1] <= deviance + 1e-13 * (abs(deviance) + rows * chain.frame.k):
+            if found is None or not found[1] <= deviance + 1e-13 * (abs(deviance) + rows * normal.frame.k):
                 mixer.forget()
                 found = None
         theta, (statistics, deviance) = (image, expect(image)) if found is None else (proposal, found)
@@ -77,29 +78,24 @@ def _attempt(expect: Callable[[Floats], tuple[Statistics, float]], theta: Floats
         return None
 
 
-def ascend(
-    chain: Chain, constraints: Constraints, theta: Floats, clock: Clock, counts: Floats | None = None
+def maximise_from(
+    normal: FactoredNormal, constraints: Constraints, theta: Floats, clock: Clock, counts: Floats | None = None
 ) -> Maximum:
-    known, last = Known.of(chain.frame, constraints), list[Expectation]()
+    known, last = KnownTotals.of(normal.frame, constraints), list[Expectation]()
 
     def expect(at: Floats) -> tuple[Statistics, float]:
-        last[:] = [Expectation(chain, at, known, counts, deferred=True)]
+        last[:] = [Expectation(normal, at, known, counts, iterating=True)]
         return last[0].summarise()
 
-    statistics, history = climb(chain, theta, expect, clock)
-    last[0].write_means()
-    return Maximum(chain, constraints, last[0], statistics, history)
+    statistics, history = iterate(normal, theta, expect, clock)
+    return Maximum(normal, constraints, last[0], statistics, history)
 
 
 def first_statistics(frame: Frame) -> Statistics:
     """Fill the cells with `start` values or column means, and keep the columns' observed variances."""
     cells = frame.system.cells
-    if np.isnan(cells.start).all():
-        frame.write_cells(np.zeros(len(cells)))
-    else:
-        given = (to_working(cells.link, cells.start) - frame.cell_centre) / frame.cell_spread
-        frame.write_cells(np.where(np.isfinite(given), given, 0.0))
-    products, diagonal = frame.products(), range(frame.k)
+    given = np.nan_to_num(frame.standardised(cells.start), nan=0.0, posinf=0.0, neginf=0.0)
+    products, diagonal = frame.products(given), range(frame.k)
     for group in frame.groups:
         weights = None if frame.root_weights is None else np.tile(frame.root_weights[group.rows] ** 2, len(group.cells))
         products[group.regime, diagonal, diagonal] += np.bincount(group.variables.ravel(), weights, frame.k)
@@ -113,41 +109,43 @@ def complete_statistics(frame: Frame) -> Statistics:
     return Statistics(frame.complete_products, counts)
 
 
-def first_parameters(chain: Chain, complete: Statistics | None, filled: Callable[[], Statistics]) -> Floats:
+def first_parameters(normal: FactoredNormal, complete: Statistics | None, filled: Callable[[], Statistics]) -> Floats:
     """Those of the complete rows where there are many: they are nearer the maximum than column means are."""
-    if complete is not None and complete.counts.min() >= 100 * chain.frame.width:
-        with suppress(Collapse):
-            return chain.maximise(complete)
-    return chain.maximise(filled())
+    if complete is not None and complete.counts.min() >= 100 * normal.frame.width:
+        with suppress(ZeroVariance):
+            return normal.maximise(complete)
+    return normal.maximise(filled())
 
 
 def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
-    """Where a residual variance collapses, pin the identity behind it; if there is none, add a light ridge prior."""
-    chain, found = pin_evident(Chain(frame))
+    """Where a variance goes to zero, take in the identity behind it; if there is none, add a light ridge prior."""
+    normal, found = with_evident_identities(FactoredNormal(frame))
     notices: list[Notice] = []
     complete = complete_statistics(frame) if np.isnan(frame.system.cells.start).all() else None
     while True:
-        constraints = with_identities(chain)
+        constraints = with_identities(normal)
         try:
-            maximum = ascend(
-                chain, constraints, first_parameters(chain, complete, partial(first_statistics, frame)), clock
+            maximum = maximise_from(
+                normal, constraints, first_parameters(normal, complete, partial(first_statistics, frame)), clock
             )
-            return replace(maximum, notices=[*(describe(chain, index) for index in found), *notices])
-        except Collapse as collapse:
-            index, coefficients = collapse.link, collapse.coefficients
+            return replace(maximum, notices=[*(describe(normal, index) for index in found), *notices])
+        except ZeroVariance as singular:
+            index, coefficients = singular.regression, singular.coefficients
         except NotConverged as stopped:
-            index = chain.free[np.argmin(stopped.theta[[chain.spans[own].stop for own in chain.free]])]
-            coefficients = stopped.theta[chain.spans[index]]
-        if pinned := try_pin(chain, index, np.abs(coefficients) > 1e-3):
-            chain = pinned
+            index = normal.free[np.argmin(stopped.theta[[normal.spans[own].stop for own in normal.free]])]
+            coefficients = stopped.theta[normal.spans[index]]
+        if exact := try_identity(normal, index, np.abs(coefficients) > 1e-3):
+            normal = exact
             found.append(index)
             continue
-        link = chain.links[index]
-        strongest = link.predictors[np.argsort(-np.abs(coefficients))[: np.count_nonzero(np.abs(coefficients) > 1e-3)]]
-        names = listing(f"`{frame.names[j]}`" for j in (link.response, *strongest) if j != frame.k)
-        if chain.ridge:
+        regression = normal.regressions[index]
+        strongest = regression.predictors[
+            np.argsort(-np.abs(coefficients))[: np.count_nonzero(np.abs(coefficients) > 1e-3)]
+        ]
+        names = listing(f"`{frame.names[j]}`" for j in (regression.response, *strongest) if j != frame.k)
+        if normal.ridge:
             raise EstimationError(f"`method em` did not converge: the data say too little about {names}")
-        chain = Chain(frame, chain.links, RIDGE)
+        normal = FactoredNormal(frame, normal.regressions, RIDGE)
         message = (
             f"the likelihood has no maximum: too few rows hold {names} together, or they are almost exactly related. "
             "The fit adds a ridge prior worth one row, which shrinks the correlations slightly"

@@ -11,11 +11,9 @@ import numpy as np
 from emdsl.compile.data import Data
 from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import EstimationError
-from emdsl.families.least_squares.partitioned import REASON
 from emdsl.families.normal import summary
-from emdsl.families.normal.completion import Completion, unconstrained
-from emdsl.families.normal.estep import Expectation, Known
-from emdsl.families.normal.fit import cell_estimates, link_squares
+from emdsl.families.normal.cells import Completion, cell_estimates, unconstrained
+from emdsl.families.normal.estep import Expectation, KnownTotals, TotalMoments
 from emdsl.families.normal.frame import Frame
 from emdsl.families.normal.information import (
     MOST_PARAMETERS,
@@ -26,16 +24,18 @@ from emdsl.families.normal.information import (
     differenced,
     louis,
 )
-from emdsl.families.normal.iterate import NotConverged, climb, complete_statistics, first_parameters, first_statistics
-from emdsl.families.normal.model import Chain, Collapse, Statistics
-from emdsl.families.normal.structure import Structure, read_structure
-from emdsl.families.normal.support import link_degrees, observations
+from emdsl.families.normal.iterate import NotConverged, complete_statistics, first_parameters, first_statistics, iterate
+from emdsl.families.normal.model import FactoredNormal, Statistics, ZeroVariance
+from emdsl.families.normal.structure import Structure, implicit_notice, read_structure
+from emdsl.families.normal.support import observations, regression_degrees
 from emdsl.inference.estimates import CellEstimates, Likelihood
 from emdsl.ir.system import System, Term
+from emdsl.notices import Notice
 from emdsl.numerics.arrays import NO_INDEX, Floats, Sparse, scaled
 from emdsl.numerics.factor import Factor
-from emdsl.outofcore.pieces import Passes, Piece
-from emdsl.outofcore.survey import Survey, bound
+from emdsl.outofcore.fitted import REASON, PartitionedTable
+from emdsl.outofcore.pieces import Piece
+from emdsl.outofcore.survey import bound
 from emdsl.outofcore.totals import Totals, refusal
 from emdsl.output.result import Part
 from emdsl.settings import Clock
@@ -51,7 +51,7 @@ class Reader:
     structure: Structure
     scaling: dict[str, tuple[float, float]]
 
-    def read(self, piece: Piece) -> tuple[Data, Chain, Sparse]:
+    def read(self, piece: Piece) -> tuple[Data, FactoredNormal, Sparse]:
         data, system = bound(self.model, piece.table())
         height = len(system.table_rows)
         present = {
@@ -65,7 +65,11 @@ class Reader:
                 for name, own in self.structure.covariates.items()
             },
         )
-        return data, Chain(Frame(system, structure, scaling=self.scaling)), self.totals.matrix(self.model, data, system)
+        return (
+            data,
+            FactoredNormal(Frame(system, structure, scaling=self.scaling)),
+            self.totals.matrix(self.model, data, system),
+        )
 
 
 @dataclass(frozen=True)
@@ -74,21 +78,20 @@ class Point:
 
     reader: Reader
     theta: Floats
-    covariance: Factor | None = None
-    gap: Floats | None = None
+    totals: TotalMoments | None = None
 
     def expect(self, piece: Piece) -> tuple[Data, Expectation, Sparse]:
-        data, chain, matrix = self.reader.read(piece)
-        step = Expectation(chain, self.theta, None, sums=self.covariance is None)
-        if self.covariance is not None and self.gap is not None:
-            known = Known(scaled(matrix, columns=chain.frame.cell_spread), self.gap, NO_INDEX, np.ones(1, dtype=bool))
-            step.condition(known, self.covariance, self.gap)
-        return data, step, matrix
+        data, normal, matrix = self.reader.read(piece)
+        if self.totals is None:
+            return data, Expectation(normal, self.theta, None, iterating=True), matrix
+        in_frame = scaled(matrix, columns=normal.frame.cell_spread)
+        known = KnownTotals(in_frame, self.totals.shortfall, NO_INDEX, np.ones(1, dtype=bool))
+        return data, Expectation(normal, self.theta, known, totals=self.totals), matrix
 
 
 def _first_sums(reader: Reader, piece: Piece) -> tuple[Any, ...]:
-    _, chain, matrix = reader.read(piece)
-    frame = chain.frame
+    _, normal, matrix = reader.read(piece)
+    frame = normal.frame
     statistics, observed = first_statistics(frame), observations(frame, None)
     weights = np.ones(len(frame.order)) if frame.root_weights is None else frame.root_weights
     log_weights = frame.k * np.log(weights).sum() - np.log(weights[frame.cell_row]).sum()
@@ -100,7 +103,7 @@ def _total_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
     _, step, matrix = point.expect(piece)
     frame = step.frame
     own = scaled(matrix, columns=frame.cell_spread)
-    return own @ step.free_covariance @ own.T, matrix @ frame.cell_centre + own @ frame.read_cells()
+    return own @ step.free_covariance @ own.T, matrix @ frame.cell_centre + own @ step.means
 
 
 def _statistics(point: Point, piece: Piece) -> tuple[Any, ...]:
@@ -109,7 +112,7 @@ def _statistics(point: Point, piece: Piece) -> tuple[Any, ...]:
 
 def _last_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
     step = point.expect(piece)[1]
-    variance = RowPairs(step).score_variance() if point.covariance is None else 0.0
+    variance = RowPairs(step).score_variance() if point.totals is None else 0.0
     return variance, step.sums(None)[0], summary.unweighted_products(step)
 
 
@@ -117,8 +120,8 @@ def _total_moves(point: Point, directions: Floats, piece: Piece) -> tuple[Any, .
     """How the totals' means move along each direction of the parameters."""
     step = point.expect(piece)[1]
     assert step.known is not None
-    forces = Uncertainty(step, Clock()).forces(directions)
-    return (np.array([step.known.matrix @ (step.free_covariance @ force) for force in forces]),)
+    gradients = Uncertainty(step, Clock()).gradients(directions)
+    return (np.array([step.known.matrix @ (step.free_covariance @ gradient) for gradient in gradients]),)
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,7 @@ class NormalModel:
     level: float
     rows: float
     parts: list[Part]
+    notices: list[Notice]
 
     def cells(self, piece: Piece) -> tuple[Data, System, CellEstimates, Sparse]:
         data, step, matrix = self.point.expect(piece)
@@ -140,9 +144,9 @@ class NormalModel:
             added, drift = uncertainty.cell_variances(root), uncertainty.cell_variances(self.probes, by_pairs=False)
         else:
             added, drift = np.zeros((2, len(step.frame.cell_row)))
-            for at, force in enumerate(uncertainty.forces(np.hstack([root, self.probes]))):
+            for at, gradient in enumerate(uncertainty.gradients(np.hstack([root, self.probes]))):
                 own = added if at < root.shape[1] else drift
-                own += step.covariance_times(force, self.moves[at]) ** 2
+                own += step.covariance_times(gradient, self.moves[at]) ** 2
         undetermined = drift > 1e-8 * np.maximum(step.variances, 1e-12) / self.rows
         cells = cell_estimates(
             step, Completion(unconstrained(step), 0.0), added, undetermined, self.df, self.inflation, self.level
@@ -150,7 +154,8 @@ class NormalModel:
         return data, step.frame.system, replace(cells, deduced=cells.se == 0), matrix
 
 
-def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Totals, passes: Passes) -> NormalModel:
+def fit_normal_model(table: PartitionedTable) -> NormalModel:
+    model, skeleton, survey, totals, passes = table.model, table.skeleton, table.survey, table.totals, table.passes
     line = skeleton.equations[0].line
     for equation in model.equations:
         if equation.where is not None:
@@ -158,10 +163,13 @@ def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Tot
     structure = read_structure(skeleton)
     centred = all(INTERCEPT in block.terms for block in structure.blocks)
     scaling = {name: survey.scaling(name, centred) for name in survey.moments if name != INTERCEPT}
-    chain, reader = Chain(Frame(skeleton, structure, scaling=scaling)), Reader(model, totals, structure, scaling)
-    if chain.size > MOST_PARAMETERS:
-        raise refusal(line, f"it has {chain.size:,} parameters, and the limit is {MOST_PARAMETERS:,}")
-    frame, points = chain.frame, list[Point]()
+    normal, reader = (
+        FactoredNormal(Frame(skeleton, structure, scaling=scaling)),
+        Reader(model, totals, structure, scaling),
+    )
+    if normal.size > MOST_PARAMETERS:
+        raise refusal(line, f"it has {normal.size:,} parameters, and the limit is {MOST_PARAMETERS:,}")
+    frame, points = normal.frame, list[Point]()
     start, complete, observed, by_variable, log_weights = passes.sums("Starting", partial(_first_sums, reader))
     counts = start.counts
     seen = observed + (by_variable / by_variable.sum(axis=1, keepdims=True)).sum(axis=0)
@@ -172,51 +180,67 @@ def fit_normal_model(model: Model, skeleton: System, survey: Survey, totals: Tot
         point, extra = Point(reader, theta), 0.0
         if totals.index:
             covariance, means = passes.sums("E-step", partial(_total_sums, point))
-            point = Point(reader, theta, factor := Factor(covariance.tocsr()), totals.target - means)
+            point = Point(reader, theta, TotalMoments(factor := Factor(covariance.tocsr()), totals.target - means))
             extra = factor.log_determinant
         points[:] = [point]
         statistics, deviance = passes.sums("E-step", partial(_statistics, point))
         return statistics, deviance + extra
 
     try:
-        statistics, history = climb(
-            chain, first_parameters(chain, complete, lambda: start), expect, passes.settings.clock
+        statistics, history = iterate(
+            normal, first_parameters(normal, complete, lambda: start), expect, passes.settings.clock
         )
-    except (Collapse, NotConverged) as error:
-        name = f"`{frame.names[chain.links[error.link].response]}`" if isinstance(error, Collapse) else "some column"
+    except (ZeroVariance, NotConverged) as error:
+        name = (
+            f"`{frame.names[normal.regressions[error.regression].response]}`"
+            if isinstance(error, ZeroVariance)
+            else "some column"
+        )
         raise EstimationError(
             f"line {line}: {name} is constant or all but fixed by the others; leave it out of the equation"
         ) from None
     point, (theta, deviance) = points[0], history[-1]
     score_variance, filled, unweighted = passes.sums("Standard errors", partial(_last_sums, point))
-    directions, aliased = chain.whitening(theta, statistics)
+    directions, aliased = normal.whitening(theta, statistics)
     if totals.index:
-        curvature = differenced(chain, theta, directions, counts.sum(), lambda at: expect(at)[0])
+        curvature = differenced(normal, theta, directions, counts.sum(), lambda at: expect(at)[0])
     else:
-        curvature = louis(chain, theta, directions, statistics, score_variance)
+        curvature = louis(normal, theta, directions, statistics, score_variance)
     information = decompose(curvature, directions, aliased)
-    if information.way_up is not None:
+    if information.ascent is not None:
         raise refusal(line, "the likelihood has a saddle point")
-    probes = information.open_directions
+    probes = information.undetermined_directions
     probes = probes @ np.random.default_rng(0).standard_normal((probes.shape[1], min(probes.shape[1], 2)))
     both = np.hstack([information.root, probes])
     moves = passes.sums("Standard errors", partial(_total_moves, point, both))[0] if totals.index else None
 
-    df, inflation = link_degrees(chain, seen.round(9), statistics)
+    df, inflation = regression_degrees(normal, seen.round(9), statistics)
     constant = (observed.sum() + len(totals.index)) * np.log(2 * np.pi) + 2 * (
         observed[0] @ np.log(frame.spread[: frame.k]) - log_weights
     )
-    trace = summary.trace(chain, [(at, own + constant) for at, own in history]) if passes.settings.trace else ()
+    trace = summary.trace(normal, [(at, own + constant) for at, own in history]) if passes.settings.trace else ()
     likelihood = Likelihood(-(deviance + constant) / 2, len(history) - 1, *summary.moments(frame, unweighted), trace)
     part = Part(
         group={},
+        family=table.family,
         backend="none",
         reason=REASON,
         cell_count=round(frame.k * counts.sum() - observed.sum()),
-        rss=link_squares(chain, theta, filled),
+        rss=summary.residual_squares(normal, theta, filled),
         df=round(df.sum()),
-        regressions=summary.regressions(chain, theta, information, inflation),
+        regressions=summary.regressions(normal, theta, information, inflation),
         likelihood=likelihood,
-        parameters=partial(summary.saved_parameters, chain, theta, information, df, inflation),
+        parameters=partial(summary.saved_parameters, normal, theta, information, df, inflation),
     )
-    return NormalModel(point, information, probes, moves, df, inflation, passes.settings.level, counts.sum(), [part])
+    return NormalModel(
+        point,
+        information,
+        probes,
+        moves,
+        df,
+        inflation,
+        passes.settings.level,
+        counts.sum(),
+        [part],
+        implicit_notice(structure),
+    )

@@ -11,7 +11,7 @@ from scipy import sparse
 from emdsl.compile.equations import INTERCEPT
 from emdsl.errors import UsageError
 from emdsl.ir.system import Equation, Piece, System, Term
-from emdsl.notices import listing
+from emdsl.notices import Notice, listing
 from emdsl.numerics.arrays import Ints, Mask, members
 
 
@@ -21,6 +21,8 @@ class NotNormal(UsageError):
 
 @dataclass(frozen=True)
 class Block:
+    """Variables that are jointly normal, given the same terms, on the same rows."""
+
     members: tuple[Piece, ...]
     terms: tuple[str, ...]  # the names of the columns that all members are regressed on
     rows: Mask
@@ -61,6 +63,22 @@ def is_single_regression(system: System) -> bool:
 
 
 def read_structure(system: System) -> Structure:
+    if "normal structure" not in system.memo:
+        system.memo["normal structure"] = _read_structure(system)
+    return system.memo["normal structure"]
+
+
+def implicit_notice(structure: Structure) -> list[Notice]:
+    if not (pieces := structure.implicit):
+        return []
+    block = structure.blocks[0]
+    terms = " + ".join(dict.fromkeys(name.partition("[")[0] for name in block.terms[1:])) or "1"
+    names, responses = listing(f"`{piece.column}`" for piece in pieces), ", ".join(piece.label for piece in pieces)
+    message = f"no equation explains the incomplete predictor {names}; `{responses} ~ {terms}` is assumed"
+    return [Notice("no_equation", f"line {block.line}: {message}")]
+
+
+def _read_structure(system: System) -> Structure:
     equations = system.equations
     for equation in equations:
         if equation.stacked:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from emdsl.errors import EstimationError
-from emdsl.families.normal.estep import Known
+from emdsl.families.normal.estep import KnownTotals
 from emdsl.families.normal.frame import Frame
-from emdsl.families.normal.model import Chain, Statistics, inverse_root
+from emdsl.families.normal.model import FactoredNormal, Statistics, inverse_root
+from emdsl.families.normal.structure import Structure
+from emdsl.ir.system import System
 from emdsl.notices import count, listing
 from emdsl.numerics.arrays import Floats, entry_rows
 
 
-def observations(frame: Frame, known: Known | None) -> Floats:
-    """regimes x variables: the observed cells, and a share of each equality, which is worth one of them."""
+def observations(frame: Frame, known: KnownTotals | None) -> Floats:
+    """(regimes, k): the observed cells, and a share of each equality, which is worth one of them."""
     own = frame.has_equation
     slots = frame.regime[frame.cell_row] * frame.k + frame.cell_variable
     counts = -np.bincount(slots[own], minlength=frame.modelled.size).astype(float)
@@ -23,8 +25,16 @@ def observations(frame: Frame, known: Known | None) -> Floats:
     return (counts.reshape(frame.modelled.shape) + frame.row_counts[:, None]).round(9)
 
 
-def check_support(frame: Frame) -> None:
-    known = Known.of(frame, frame.system.constraints)
+def check_support(system: System, structure: Structure) -> None:
+    """Refuse a model with too few observed cells, or with two variables that no row observes together."""
+    incomplete = np.zeros(len(system.table_rows), dtype=bool)
+    for piece in structure.pieces:
+        incomplete[system.columns[piece.column].missing] = True
+    blocks = structure.blocks
+    if all((block.rows & ~incomplete).sum() >= len(block.members) + len(block.terms) for block in blocks):
+        return
+    frame = Frame(system, structure)
+    known = KnownTotals.of(frame, frame.system.constraints)
     counts = observations(frame, known)
     in_equality = np.zeros(frame.k, dtype=bool)
     in_equality[frame.cell_variable[known.matrix.indices] if known else []] = True
@@ -58,9 +68,14 @@ def _check_pairs(frame: Frame, regimes: np.ndarray, own: np.ndarray, line: int) 
             present = np.ones((frame.k, group.patterns.shape[1]))
             np.put_along_axis(present, group.patterns, 0.0, axis=0)
             together += present @ present.T
-    apart = np.argwhere(np.triu(together[np.ix_(own, own)] == 0, 1))
+    check_observed_together(frame, together, own, line)
+
+
+def check_observed_together(frame: Frame, together: Floats, variables: np.ndarray, line: int) -> None:
+    """`together`, (k, k), is positive where some row observes both variables."""
+    apart = np.argwhere(np.triu(together[np.ix_(variables, variables)] == 0, 1))
     if len(apart):
-        pairs = listing(f"`{frame.names[own[one]]}` with `{frame.names[own[other]]}`" for one, other in apart)
+        pairs = listing(f"`{frame.names[one]}` with `{frame.names[other]}`" for one, other in variables[apart])
         raise EstimationError(
             f"line {line}: no row observes {pairs}, so the data cannot say how they are related. "
             "Give each an equation of its own that leaves the other out"
@@ -71,16 +86,20 @@ def _names(frame: Frame, variables: np.ndarray) -> str:
     return listing((f"`{frame.names[j]}`" for j in variables), most=8)
 
 
-def degrees_of_freedom(chain: Chain, known: Known | None, statistics: Statistics) -> tuple[Floats, Floats]:
-    return link_degrees(chain, observations(chain.frame, known), statistics)
+def degrees_of_freedom(
+    normal: FactoredNormal, known: KnownTotals | None, statistics: Statistics
+) -> tuple[Floats, Floats]:
+    return regression_degrees(normal, observations(normal.frame, known), statistics)
 
 
-def link_degrees(chain: Chain, counts: Floats, statistics: Statistics) -> tuple[Floats, Floats]:
-    """For each link: observations less coefficients, and the factor that unbiases a maximum-likelihood variance."""
-    sums, ranks = chain.sums(statistics), {}
-    for index in chain.free:  # the last link of a block has the most predictors
-        ranks[chain.links[index].block] = chain.links[index].predictors
+def regression_degrees(normal: FactoredNormal, counts: Floats, statistics: Statistics) -> tuple[Floats, Floats]:
+    """For each regression: observations less coefficients, and the factor that unbiases its variance."""
+    sums, ranks = normal.sums(statistics), {}
+    for index in normal.free:  # the last regression of a block has the most predictors
+        ranks[normal.regressions[index].block] = normal.regressions[index].predictors
     coefficients = {b: inverse_root(sums[b][0][np.ix_(own, own)]).shape[1] for b, own in ranks.items()}
-    seen = np.array([counts[chain.active[:, i], link.response].sum() for i, link in enumerate(chain.links)])
-    df = np.maximum(seen - [coefficients.get(link.block, 0) for link in chain.links], 1.0)
+    seen = np.array(
+        [counts[normal.active[:, i], regression.response].sum() for i, regression in enumerate(normal.regressions)]
+    )
+    df = np.maximum(seen - [coefficients.get(regression.block, 0) for regression in normal.regressions], 1.0)
     return df, seen / df

@@ -8,12 +8,44 @@ import numpy as np
 
 from emdsl.compile.design import term_values
 from emdsl.compile.lower import Lowered
+from emdsl.errors import EstimationError, TimeLimitError, UsageError
+from emdsl.families.least_squares.fit import LeastSquaresFit
 from emdsl.families.normal.structure import plain_piece
-from emdsl.inference.estimates import Likelihood
+from emdsl.inference.estimates import FitSummary, Likelihood
 from emdsl.inference.hessian import conditional_variances
-from emdsl.numerics.arrays import NO_INDEX, gram
+from emdsl.numerics.arrays import NO_INDEX, Floats, gram
 from emdsl.numerics.factor import Factor
 from emdsl.optimise.verify import Optimum
+from emdsl.settings import Settings
+
+
+class RegressionFit(LeastSquaresFit):
+    def summary(self, settings: Settings) -> FitSummary:
+        likelihood = closed_form_likelihood(self.lowered, self.optimum)
+        if settings.trace:
+            likelihood = self._traced(likelihood, settings)
+        return replace(super().summary(settings), likelihood=likelihood)
+
+    def _traced(self, closed_form: Likelihood, settings: Settings) -> Likelihood:
+        """The iterations are for the reader (Table 1): by Theorem 3 they end where the closed form already is."""
+        from emdsl.families.normal.fit import maximum_of
+        from emdsl.families.normal.structure import read_structure
+        from emdsl.families.normal.summary import likelihood
+        from emdsl.families.normal.support import check_support
+
+        try:
+            check_support(self.system, read_structure(self.system))
+            traced = likelihood(maximum_of(self.system, settings.clock), with_trace=True)
+        except TimeLimitError:
+            raise
+        except (EstimationError, UsageError):
+            return closed_form
+        return replace(closed_form, iterations=traced.iterations, trace=traced.trace)
+
+    def deviance(self, values: Floats, settings: Settings) -> float:
+        """As a chi-square."""
+        rise = super().deviance(values, settings)
+        return rise and (rise * self.df / self.rss if self.rss > 0 else np.nan)
 
 
 def closed_form_likelihood(lowered: Lowered, optimum: Optimum) -> Likelihood:
