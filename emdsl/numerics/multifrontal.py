@@ -150,6 +150,29 @@ class Factored:
         return found * self._entry_scale
 
 
+class Products:
+    """Between the rows of two matrices, (rows, size), and a pattern that holds all entries of left' @ right."""
+
+    def __init__(self, elimination: Elimination, left: Sparse, right: Sparse) -> None:
+        widths = np.diff(right.indptr)
+        starts = np.append(0, np.cumsum(np.diff(left.indptr).astype(np.int64) * widths))
+        owners = np.repeat(np.arange(left.shape[0]), np.diff(starts))
+        one, other = np.divmod(np.arange(starts[-1]) - starts[owners], widths[owners])
+        one, other = one + left.indptr[owners], other + right.indptr[owners]
+        places = elimination.positions(left.indices[one], right.indices[other])
+        self._map = sparse.csr_array(
+            (left.data[one] * right.data[other], places, starts), shape=(left.shape[0], len(elimination.rows))
+        )
+
+    def entries(self, weights: Floats) -> Floats:
+        """The stored entries of left' @ diag(weights) @ right."""
+        return self._map.T @ weights
+
+    def forms(self, entries: Floats) -> Floats:
+        """left[i] @ M @ right[i] for each row i, where M has these stored entries."""
+        return self._map @ entries
+
+
 def _minimum_degree(pattern: Sparse) -> Ints:
     """SuperLU's multiple minimum degree order. Nodes that touch very many others would slow it, and go last."""
     from scipy.sparse.linalg import spilu

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from emdsl.numerics.arrays import Floats, Sparse, gram
 from emdsl.numerics.factor import Factor
 
 ROUNDS = 30
+FEW_ROWS = 300  # up to here, analysing the pattern costs more than it saves
+RIDGE = 1e-13  # lets rows be dependent
 FARTHEST = 21.0  # on the log scale: a cell shrunk this much is on its way to the bound
 
 
@@ -44,11 +47,12 @@ def rake(region: Polytope, x: Floats, spread: Floats) -> Floats | None:
     path = _Path(start, lower, upper, spread)
 
     transposed, sizes = matrix.T.tocsr(), abs(matrix)
+    solve = _dual_solver(transposed)
     position = np.zeros(len(start))
     values, slopes = path.at(position)
     for _ in range(ROUNDS):
         gap = target - matrix @ values
-        step = transposed @ Factor(gram(transposed, slopes)).solve(gap)
+        step = transposed @ solve(slopes, gap)
         reach = np.abs(step[path.bounded]).max(initial=0.0)
         length = min(1.0, 4.0 / max(reach, 1e-300))
         # The dual is concave along the step, so its slope there says whether the step went too far.
@@ -65,6 +69,26 @@ def rake(region: Polytope, x: Floats, spread: Floats) -> Floats | None:
             met = np.abs(target - matrix @ values) <= 1e-11 * (sizes @ (np.abs(values) + 1e-3 * spread))
             return values[: len(x)] if met.all() else None
     return None
+
+
+def _dual_solver(transposed: Sparse) -> Callable[[Floats, Floats], Floats]:
+    """From the cells' weights and a right-hand side, the solution of (matrix @ diag(weights) @ matrix') x = right."""
+    size = transposed.shape[1]
+    if size <= FEW_ROWS or np.diff(transposed.indptr).max() > FEW_ROWS:
+        return lambda weights, right: Factor(gram(transposed, weights)).solve(right)
+    from emdsl.numerics.multifrontal import Elimination, Factored, Products
+
+    pattern = (abs(transposed).T @ abs(transposed) + sparse.eye_array(size)).tocsr().sorted_indices()
+    elimination = Elimination(pattern)
+    products = Products(elimination, transposed, transposed)
+
+    def solve(weights: Floats, right: Floats) -> Floats:
+        values = products.entries(weights)
+        diagonal = values[elimination.diagonal]
+        values[elimination.diagonal] = np.where(diagonal > 0, (1 + RIDGE) * diagonal, 1.0)
+        return Factored(elimination, values).solve(right)
+
+    return solve
 
 
 class _Path:

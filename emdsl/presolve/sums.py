@@ -31,7 +31,8 @@ class Sums:
         self._noise: list[float] = (1e-15 * np.abs(target)).tolist()
         allowed = tolerance.tolist()
         self._steps: list[tuple[int, int, float, dict[int, float]]] = []  # row, pivot cell, its weight, the others
-        self.contradicted: int | None = None  # a row that the others contradict
+        self.contradicted: Ints | None = None  # rows that cannot all hold
+        received: list[list[tuple[int, float]]] = [[] for _ in rows]  # the rows subtracted from each, with multiples
 
         holders: list[set[int]] = [set() for _ in range(self._size)]
         for index, row in enumerate(rows):
@@ -49,7 +50,8 @@ class Sums:
             done[index] = True
             if not row:
                 if abs(self._targets[index]) > allowed[index] + self._noise[index]:
-                    self.contradicted = index
+                    self.contradicted = self._sources(index, received)
+                    break
                 continue
             for cell in row:
                 holders[cell].discard(index)
@@ -66,12 +68,22 @@ class Sums:
                         holders[cell].add(other)
                     elif changed.pop(cell, None) is not None:
                         holders[cell].discard(other)
+                received[other].append((index, multiple))
                 self._targets[other] -= multiple * self._targets[index]
                 self._noise[other] += abs(multiple) * self._noise[index]
                 allowed[other] += abs(multiple) * allowed[index]
                 heapq.heappush(queue, (len(changed), allowed[other], other))
         self.independent: Ints = np.sort(np.array([step[0] for step in self._steps], dtype=np.int64))
         self.point = self._substitute([0.0] * self._size, self._targets)  # one solution, with the free cells at 0
+
+    def _sources(self, last: int, received: list[list[tuple[int, float]]]) -> Ints:
+        """The original rows of which this one has become a combination."""
+        weights = [0.0] * len(received)
+        weights[last] = 1.0
+        for index in (last, *(step[0] for step in reversed(self._steps))):
+            for source, multiple in received[index]:
+                weights[source] -= multiple * weights[index]
+        return np.flatnonzero(np.abs(weights) > NEGLIGIBLE)
 
     def _substitute(self, values: list[float], targets: list[float]) -> Floats:
         for index, pivot, weight, others in reversed(self._steps):
