@@ -10,6 +10,7 @@ from emdsl.compile.constraints import ConstraintBuilder, identities
 from emdsl.compile.data import Data
 from emdsl.compile.equations import EquationBuilder
 from emdsl.compile.expressions import columns_of
+from emdsl.compile.totals import add_totals, finest_rows, layouts_of
 from emdsl.ir.system import HELPER, Cells, Column, Equation, Piece, Statement, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS
 from emdsl.notices import Notice, count, listing
@@ -24,7 +25,8 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
     notices: list[Notice] = []
 
     equations = []
-    builder = EquationBuilder(data, columns, every_level)
+    layouts = layouts_of(data)
+    builder = EquationBuilder(data, columns, every_level, finest_rows(data, layouts))
     for statement in data.model.equations:
         if equation := builder.build(statement):
             equations.append(equation)
@@ -39,6 +41,8 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
     _add_domains(constraints, uses, positions)
     for constraint in data.model.constraints:
         constraints.add(constraint)
+    for layout in layouts:
+        add_totals(constraints, layout)
     rows = constraints.build()
 
     size = len(constraints.algebra.links)

@@ -50,7 +50,7 @@ class ConstraintBuilder:
 
     def add_domain(self, statement: Statement, cells: Ints, positions: Ints, domain: tuple[float, float]) -> None:
         values = Values.of_cells(np.zeros(len(cells)), cells)
-        self._add_rows(Origin(statement, "row"), values, domain[0], domain[1], positions, cells >= 0)
+        self.add_rows(Origin(statement, "row"), values, domain[0], domain[1], positions, cells >= 0)
 
     def add(self, constraint: nodes.Constraint) -> None:
         statement = Statement(constraint.span.line, constraint.text)
@@ -62,7 +62,7 @@ class ConstraintBuilder:
                 self._add_relation(constraint, relation, statement, rows)
             for condition, slots in self.evaluator.side_conditions:
                 origin = Origin(statement, "row" if slots.groups is None else "group", slots.by, helper=True)
-                self._add_rows(origin, condition.values, condition.lower, condition.upper, slots.first, condition.slots)
+                self.add_rows(origin, condition.values, condition.lower, condition.upper, slots.first, condition.slots)
             self.evaluator.side_conditions.clear()
 
     def _is_in_this_group(self, relation: nodes.Relation) -> bool:
@@ -93,7 +93,7 @@ class ConstraintBuilder:
         is_sum = isinstance(subject, nodes.Aggregate) and subject.function != "mean" and not right.terms
         origin = Origin(statement, scope, slots.by, is_sum and subject.selection == "all")  # type: ignore[union-attr]
 
-        slack = self._within(constraint, slots) if symbol == "=" else 0.0
+        slack = self.within(constraint.within, slots) if symbol == "=" else 0.0
         lower = np.full(len(right.known), -np.inf) if symbol == "<=" else right.known - slack
         upper = np.full(len(right.known), np.inf) if symbol == ">=" else right.known + slack
         moved = replace(right.times(-1), known=np.zeros(len(right.known)))
@@ -107,7 +107,7 @@ class ConstraintBuilder:
             place = place_name(self.data, origin, slots.first[np.argmax(bad)])
             hint = "look for a division by zero, the log of zero or the mean of no rows; `where` can leave it out"
             raise self.data.error(f"{place}: this constraint has no value", constraint.span, hint)
-        kept = self._add_rows(origin, values, lower, upper, slots.first, unknown & ~values.absent)
+        kept = self.add_rows(origin, values, lower, upper, slots.first, unknown & ~values.absent)
 
         margin = tolerance_for(values.size)
         with np.errstate(invalid="ignore"):
@@ -122,16 +122,16 @@ class ConstraintBuilder:
             message = f"line {statement.line}: observed values alone break `{statement.text}` in {what}: "
             self.notices.append(Notice("observed_violation", message + listing(cases, len(broken), most=3)))
 
-    def _within(self, constraint: nodes.Constraint, slots: Slots) -> Floats | float:
-        if constraint.within is None:
+    def within(self, width: nodes.Expr | None, slots: Slots) -> Floats | float:
+        if width is None:
             return 0.0
-        slack = self.evaluator.evaluate(constraint.within, slots)
+        slack = self.evaluator.evaluate(width, slots)
         widths = np.where(slack.absent, 0.0, slack.known)
         if slack.term_counts().any() or not (widths >= 0).all():
-            raise self.data.error("`within` needs a known number that is not negative", constraint.within.span)
+            raise self.data.error("`within` needs a known number that is not negative", width.span)
         return widths
 
-    def _add_rows(self, origin: Origin, values: Values, lower: Any, upper: Any, first: Ints, wanted: Mask) -> Mask:
+    def add_rows(self, origin: Origin, values: Values, lower: Any, upper: Any, first: Ints, wanted: Mask) -> Mask:
         """Keep the wanted slots in which an unknown is left once like terms have cancelled."""
         function = values.function(len(self.algebra.links))
         function.linear.eliminate_zeros()

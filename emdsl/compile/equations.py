@@ -10,7 +10,7 @@ from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
 from emdsl.ir.system import Column, Equation, Piece, Term
 from emdsl.notices import number
-from emdsl.numerics.arrays import Floats, Ints
+from emdsl.numerics.arrays import Floats, Ints, Mask
 from emdsl.syntax import nodes
 
 INTERCEPT = "(intercept)"
@@ -23,12 +23,16 @@ def _piece(atom: nodes.Atom) -> Piece:
 class EquationBuilder:
     """With `every_level`, no factor level is a reference: a saved fit then supplies coefficients by name."""
 
-    def __init__(self, data: Data, columns: dict[str, Column], every_level: bool = False) -> None:
+    def __init__(
+        self, data: Data, columns: dict[str, Column], every_level: bool = False, among: Mask | None = None
+    ) -> None:
         self.data, self.columns, self.every_level = data, columns, every_level
+        self.among = among  # the only rows that an equation may take; None for all
 
     def build(self, equation: nodes.Equation | nodes.TwoWay) -> Equation | None:
         """None where no row takes part."""
-        rows = None if equation.where is None else np.flatnonzero(holds(equation.where, self.data))
+        takes_all = equation.where is None and self.among is None
+        rows = None if takes_all else np.flatnonzero(holds(equation.where, self.data, self.among))
         if rows is not None and not len(rows):
             return None
         if isinstance(equation, nodes.TwoWay):
