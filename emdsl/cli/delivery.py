@@ -32,7 +32,7 @@ class Delivery:
 
     def make(self, result: Result) -> None:
         from emdsl.output.records import cell_columns, to_json
-        from emdsl.tables import render_table, table_from_columns, write_files
+        from emdsl.tables import is_standard_output, render_table, table_from_columns, write_files
 
         contents: dict[str, bytes] = {}
         if self.table:
@@ -51,7 +51,7 @@ class Delivery:
             contents[self.fit] = to_json(fit_record(result)).encode()
         text = to_json(result.to_dict()) if self.as_json else result.summary()
         write_files(contents)
-        show(text, beside_output="-" in contents)
+        show(text, beside_output=any(map(is_standard_output, contents)))
         warn(result.warnings)
 
 

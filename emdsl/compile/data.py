@@ -14,7 +14,7 @@ from emdsl.compile.names import columns_used
 from emdsl.errors import DataError
 from emdsl.numerics.arrays import Floats, Ints, Mask, members
 from emdsl.syntax import Diagnostic, ModelError, nodes, suggest
-from emdsl.tables import Table
+from emdsl.tables import Limits, Table
 
 
 class Data:
@@ -29,6 +29,7 @@ class Data:
         self.group: dict[str, str] = {}
         self._numbers: dict[str, Floats] = {}
         self._categories: dict[str, tuple[Ints, tuple[str, ...]]] = {}
+        self._limits: dict[str, Limits] = {}
         self._before_hiding: dict[str, Floats] | None = None
         self._check_names()
         if not table.n_rows:
@@ -56,6 +57,8 @@ class Data:
             raise ModelError(self.model.source, list(found.values()))
 
     def _read_variables(self) -> None:
+        if codes := {code.text: (code.lower, code.upper, code.strict) for code in self.model.codes}:
+            self.table = self.table.with_codes(self.variables, codes)
         hidden: dict[str, Any] = {}
         for rule in self.model.missing_rules:
             chosen = holds(rule.where, self, flags=True)
@@ -64,12 +67,26 @@ class Data:
         faults = []
         for name in self.variables:
             try:
-                self._numbers[name] = self.table.numeric(name, self.model.missing_codes, hidden.get(name))
+                self._numbers[name] = self._read_variable(name, hidden.get(name))
             except DataError as error:
                 faults.append(str(error))
         if faults:
             raise DataError("\n".join(faults))
         self.table = self.table.with_notes(self.table.number_notes(self.variables, self.model.missing_codes))
+
+    def _read_variable(self, name: str, hidden: Mask | None) -> Floats:
+        missing = self.model.missing_codes
+        if any(not code.is_number for code in self.model.codes):
+            values = self.table.numeric(name, missing, hidden)  # a range that no code names is still refused
+            if (limits := self.table.limits(name, missing, hidden)).censored.any():
+                self._limits[name] = limits
+            return values
+        return self.table.numeric(name, missing, hidden)
+
+    def limits(self, name: str) -> Limits | None:
+        """The ranges that a variable's own cells give, by position; None if no cell of the table gives one."""
+        limits = self._limits.get(name)
+        return limits.take(self.rows) if limits is not None and self.group else limits
 
     def hiding(self, rows: Mapping[str, Ints]) -> Data:
         """The same data with these known cells missing too."""

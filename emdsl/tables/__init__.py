@@ -6,7 +6,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from emdsl.tables.atomic import check_destinations, write_files
+    from emdsl.tables.atomic import check_destinations, is_standard_output, write_files
     from emdsl.tables.building import stack_imputations, table_from_columns
     from emdsl.tables.dates import Dates
     from emdsl.tables.formats import check_table_format
@@ -23,6 +23,7 @@ __all__ = [
     "Table",
     "check_destinations",
     "check_table_format",
+    "is_standard_output",
     "open_table",
     "render_table",
     "stack_imputations",
@@ -37,6 +38,7 @@ _MODULES = {
     "Table": "table",
     "check_destinations": "atomic",
     "check_table_format": "formats",
+    "is_standard_output": "atomic",
     "open_table": "reading",
     "render_table": "rendering",
     "stack_imputations": "building",

@@ -15,12 +15,17 @@ from typing import TypeVar
 from emdsl.errors import DataError, UsageError
 
 AnyPath = TypeVar("AnyPath", bound="str | os.PathLike[str]")
-_STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1")
+_STANDARD_OUTPUT = ("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+
+
+def is_standard_output(path: str | os.PathLike[str]) -> bool:
+    """Whether this is one of its names, so that nothing else may be printed there."""
+    return os.fspath(path) == "-" or os.path.abspath(path) in _STANDARD_OUTPUT
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
     """Standard output, a device or a pipe: something to write to, never to replace."""
-    if os.fspath(path) in (*_STANDARD_OUTPUT, "/dev/stderr"):
+    if is_standard_output(path) or os.fspath(path) == "/dev/stderr":
         return True
     try:
         mode = os.stat(path).st_mode
@@ -40,7 +45,7 @@ def check_destinations(
     outputs: Sequence[str | os.PathLike[str]], inputs: Sequence[str | os.PathLike[str]], force: bool = False
 ) -> None:
     """Refuse, before any work is done, outputs that cannot or should not be written."""
-    if sum(os.fspath(output) in _STANDARD_OUTPUT for output in outputs) > 1:
+    if sum(map(is_standard_output, outputs)) > 1:
         raise UsageError("Only one output can go to standard output. Give the others file names.")
     files = [output for output in outputs if not is_stream(output)]
     for position, output in enumerate(files):
@@ -123,7 +128,7 @@ def _stage(temporary: str, target: str, content: bytes) -> None:
 
 
 def _write_stream(path: str | os.PathLike[str], content: bytes) -> None:
-    if os.fspath(path) not in _STANDARD_OUTPUT:
+    if not is_standard_output(path):
         with open(path, "ab") as device:
             device.write(content)
         return

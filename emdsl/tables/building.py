@@ -15,8 +15,8 @@ from emdsl.tables.table import Table
 
 
 def table_from_columns(columns: Mapping[str, Any]) -> Table:
-    """A table of arrays or lists. NaN is written as an empty cell."""
-    return table_from_frame(columns, NumberStyle(), "the result")
+    """A table of arrays or lists. NaN is written as an empty cell, and no text as a spreadsheet's formula."""
+    return replace(table_from_frame(columns, NumberStyle(), "the result"), is_composed=True)
 
 
 def stack_imputations(original: Table, completed: Sequence[Table]) -> Table:
@@ -52,6 +52,7 @@ def stack_imputations(original: Table, completed: Sequence[Table]) -> Table:
         store=store,
         fills=fills,
         edited=edited,
+        parts=(),
         codes={position + len(leading): own for position, own in original.codes.items()},
         labels={position + len(leading): own for position, own in original.labels.items()},
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from emdsl.errors import DataError
+from emdsl.tables.zones import fixed_offset, offset_texts
 
 TEXT, NUMBER, DATE, BOOLEAN = range(4)
 LARGEST_EXACT_INTEGER = 2**53
@@ -33,6 +35,8 @@ class Column:
         series = series.alias("")  # polars takes names such as "^a$" for patterns
         if series.dtype == pl.Object:
             return cls.from_objects(series.to_list())
+        if (minutes := fixed_offset(series.dtype)) is not None:
+            return cls(offset_texts(series, minutes).alias(""))
         return cls(series)
 
     @classmethod
@@ -84,7 +88,7 @@ class Column:
             typed = text
         elif present == {NUMBER}:
             typed = text.cast(pl.Int64, strict=False)
-            if typed.null_count() > text.null_count() and not text.str.contains(r"^-?[0-9]{17,}$").any():
+            if typed.null_count() > text.null_count() and not text.str.contains(r"^-?[0-9]{17,}$|^-?9[0-9]{15}$").any():
                 typed = text.cast(pl.Float64, strict=False)
         elif present == {BOOLEAN}:
             typed = text == "true"
@@ -183,9 +187,12 @@ def cell_value(text: str | None, kind: int) -> Any:
     try:
         if kind == NUMBER:
             return int(text) if text.lstrip("-").isdigit() else float(text)
+        if elapsed := re.fullmatch(r"([0-9]+):([0-9]{2}):([0-9.]+)", text):
+            span = datetime.timedelta(hours=int(elapsed[1]), minutes=int(elapsed[2]), seconds=float(elapsed[3]))
+            return span if span.days else datetime.time.fromisoformat(text)
         if ":" not in text:
             return datetime.date.fromisoformat(text)
-        return datetime.time.fromisoformat(text) if text[2] == ":" else datetime.datetime.fromisoformat(text)
+        return datetime.datetime.fromisoformat(text)
     except ValueError:
         return text
 
@@ -236,6 +243,8 @@ def _describe(value: Any) -> tuple[str | None, int]:
         return str(value), NUMBER
     if isinstance(value, decimal.Decimal) and value.is_nan():  # a signalling one cannot even be compared
         return None, NUMBER
+    if isinstance(value, decimal.Decimal) and value.is_finite() and value == value.to_integral_value():
+        return str(int(value)), NUMBER  # it may be a long identifier
     if isinstance(value, float | np.floating | decimal.Decimal):
         return (None if value != value else repr(float(value) + 0.0).removesuffix(".0")), NUMBER
     if isinstance(value, datetime.date):

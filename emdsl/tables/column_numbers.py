@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from emdsl.errors import DataError
 from emdsl.tables import numerals
 from emdsl.tables.column import NUMBER, Column, replaced
-from emdsl.tables.names import shown
 from emdsl.tables.notation import NO_NUMBER, Notation, strip_notation, thousands_separator
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.ranges import Limits, RangeTexts, find_ranges
 
-Codes = Mapping[str, float | str]  # a cell's text, and the number or the range that it stands for
+# A cell's text, and what it stands for: a lower and an upper limit, equal for a number, and whether they are left out.
+Codes = Mapping[str, tuple[float, float, bool]]
 TableMarks = Callable[[], frozenset[str]]
 
 
@@ -153,26 +152,16 @@ def _limits(ranges: RangeTexts, ends: np.ndarray, n_rows: int) -> Limits:
     return limits
 
 
-def read_meaning(meaning: float | str) -> Limits:
-    """What a code stands for, as one row. It is written as in a model, with a decimal point."""
-    if isinstance(meaning, str):
-        numbers = text_numbers(Column(pl.Series([meaning])), (), {}, NumberStyle("."), frozenset)
-        if numbers.ranges is not None:
-            return numbers.ranges
-        if not np.isfinite(numbers.values[0]):
-            raise DataError(f'{shown(meaning)} is neither a number nor a range such as "1-9", "<5" or "100+".')
-        meaning = numbers.values[0]
-    return replace(no_limits(1), values=np.array([meaning], dtype=np.float64))
-
-
 def _with_codes(numbers: Numbers, codes: Codes, coded: Mapping[str, np.ndarray]) -> Numbers:
     for code, rows in coded.items():
         if not rows.any():
             continue
-        numbers, meaning = numbers.without(rows), read_meaning(codes[code])
-        numbers.values[rows] = meaning.values[0]
-        if meaning.censored[0]:
-            before = vars(numbers.ranges or no_limits(len(rows)))
-            merged = {name: np.where(rows, part[0], before[name]) for name, part in vars(meaning).items()}
-            numbers = replace(numbers, ranges=Limits(**merged))
+        numbers, (lower, upper, strict) = numbers.without(rows), codes[code]
+        if lower == upper:
+            numbers.values[rows] = lower
+            continue
+        limits = (numbers.ranges or no_limits(len(rows))).take(np.arange(len(rows)))
+        limits.lower[rows], limits.upper[rows] = lower, upper
+        limits.open_lower[rows], limits.open_upper[rows] = strict and lower > -np.inf, strict and upper < np.inf
+        numbers = replace(numbers, ranges=limits)
     return numbers

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from emdsl.errors import DataError
-from emdsl.tables import layout
+from emdsl.tables import layout, sizes
 from emdsl.tables.column import Column, replaced
 from emdsl.tables.decoding import decode
 from emdsl.tables.names import header_names, shown
@@ -97,12 +97,15 @@ def read_delimited(content: bytes, source: str, options: ReadOptions, expected: 
     from_header = re.split(r"\r\n|\r|\n", text, maxsplit=stated_row - 1)[-1] if stated_row and stated_row > 1 else text
     delimiter = options.delimiter or (declared[1] if declared else guess_delimiter(from_header, expected, usual))
     records = split_records(text, delimiter)
+    sizes.check_columns(records.width(), source)
     found = layout.find_header(records.head(), expected)
     if found is None:  # a long run of empty lines, at most
         found = next((index for index in range(len(records.lines)) if "".join(records.cells(index)).strip()), None)
     header = layout.checked_header(found, stated_row, len(records.lines), source)
     raw_header = records.lines[header].split(records.separator)
 
+    advice = "Delete its empty lines, and give every row all its cells"
+    sizes.check_cells(len(records.lines), len(raw_header), len(content), source, advice)
     lines = pl.Series(records.lines[header + 1 :], dtype=pl.String)
     lengths = lines.str.count_matches(records.separator, literal=True).to_numpy().astype(np.int64) + 1
     fields = _split_fields(lines, records.separator, len(raw_header))

@@ -24,6 +24,7 @@ from emdsl.tables.excel_extras import (
     column_number,
     merged_ranges,
     sheet_part,
+    with_references,
 )
 from emdsl.tables.stores import Origin
 
@@ -67,7 +68,7 @@ def patch_workbook(origin: Origin, sheet: str, fills: Changes, colour: str) -> b
 
 
 def _fill(parts: dict[str, bytes], name: str, origin: Origin, fills: Changes, colour: str) -> None:
-    xml = parts[name]
+    xml = with_references(parts[name])
     extras = Extras(merged=merged_ranges(xml))
     cells: dict[int, dict[int, bytes]] = {}
     from_1904 = re.search(rb'date1904="(1|true)"', parts[_WORKBOOK]) is not None
@@ -95,7 +96,7 @@ def _cell_content(value: Any, from_1904: bool) -> tuple[bytes, bytes]:
     """A cell's attribute for its type, and its content."""
     if isinstance(value, bool):
         return b' t="b"', b"<v>%d</v>" % value
-    if isinstance(value, datetime.date | datetime.time):
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         value = serial_number(value, from_1904)
     if isinstance(value, str):
         text = re.sub(r"[\x00-\x08\x0b-\x1f]", lambda char: f"_x{ord(char[0]):04X}_", html.escape(value, quote=False))
@@ -105,8 +106,10 @@ def _cell_content(value: Any, from_1904: bool) -> tuple[bytes, bytes]:
     return b"", b"<v>%b</v>" % repr(value + 0.0).removesuffix(".0").encode()
 
 
-def serial_number(value: datetime.date | datetime.time, from_1904: bool = False) -> float | str:
-    """The number that Excel keeps for a date or a time; text for a date before its calendar starts."""
+def serial_number(value: datetime.date | datetime.time | datetime.timedelta, from_1904: bool = False) -> float | str:
+    """The number that Excel keeps for a date, time or duration; text for a date before its calendar starts."""
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
     if isinstance(value, datetime.time):
         return (value.hour * 3600 + value.minute * 60 + value.second + value.microsecond / 1e6) / 86_400
     moment = value if isinstance(value, datetime.datetime) else datetime.datetime.combine(value, datetime.time())

@@ -12,7 +12,7 @@ import polars as pl
 from emdsl.errors import DataError, EmdslError, UsageError, require
 from emdsl.tables import layout
 from emdsl.tables.column import BOOLEAN, DATE, NUMBER, TEXT, Column, cell_value, number_texts, replaced
-from emdsl.tables.excel_extras import Extras, find_extras
+from emdsl.tables.excel_extras import Extras, check_sizes, find_extras
 from emdsl.tables.names import header_names, loose, shown
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.options import ReadOptions
@@ -23,6 +23,7 @@ from emdsl.tables.table import Table
 def read_workbook(content: bytes, source: str, options: ReadOptions, expected: Sequence[str]) -> Table:
     fastexcel = require("fastexcel", "excel", "Reading an Excel file")
     try:
+        check_sizes(content, source)
         book = fastexcel.read_excel(content)
         sheet, notes = _choose_sheet(book, source, options.sheet, expected)
         extras = find_extras(content, sheet)
@@ -113,18 +114,25 @@ def _read_grid(book: Any, sheet: str, extras: Extras) -> dict[int, Column]:
         if durations is not None:
             is_date = durations.to_series(position).is_not_null() & pl.Series(types == TEXT)
             types[is_date.to_numpy()] = DATE
-            # A time of day is stored as a moment on the day before Excel's first.
-            text = text.str.strip_prefix("1899-12-31 ").str.strip_suffix(" 00:00:00").zip_with(is_date, text)
+            text = _dates_and_times(text.set(~is_date, None), durations.to_series(position)).zip_with(is_date, text)
         column = Column(text.set(text.eq_missing(""), None), types)
         grid[info.absolute_index] = _with_extras(column, info.absolute_index, extras)
     return grid
 
 
+def _dates_and_times(moments: pl.Series, serials: pl.Series) -> pl.Series:
+    """A time of day is stored as a moment on day 0. That is no date in the usual calendar, but is one in 1904's."""
+    is_day_0 = (serials.dt.total_days() == 0) & moments.str.starts_with("1904-01-01 ")
+    if is_day_0.all() and not moments.str.ends_with(" 00:00:00").all():
+        return moments.str.strip_prefix("1904-01-01 ")
+    return moments.str.strip_prefix("1899-12-31 ").str.strip_suffix(" 00:00:00")
+
+
 def _with_extras(column: Column, number: int, extras: Extras) -> Column:
     text, types = column.cells, column.cell_types().copy()
-    if cells := {row: cell for row, cell in extras.texts.get(number, {}).items() if row < len(text)}:
-        text = replaced(text, np.array(list(cells)), pl.Series(list(cells.values())))
-        types[list(cells)] = TEXT
+    if cells := {row: cell for row, cell in extras.cells.get(number, {}).items() if row < len(text)}:
+        text = replaced(text, np.array(list(cells)), pl.Series([cell for cell, _ in cells.values()]))
+        types[list(cells)] = [kind for _, kind in cells.values()]
     source = np.arange(len(text))
     for merged in extras.merged:
         if merged.columns.start == number:

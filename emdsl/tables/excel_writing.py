@@ -12,16 +12,21 @@ from typing import Any
 import numpy as np
 
 from emdsl.errors import DataError, require
-from emdsl.tables.column import LARGEST_EXACT_INTEGER
 from emdsl.tables.delimited import DelimitedStore
-from emdsl.tables.excel_patching import Changes, patch_workbook
+from emdsl.tables.excel_patching import Changes, patch_workbook, serial_number
 from emdsl.tables.splitting import unquote
 from emdsl.tables.stores import ColumnStore, SheetLayout
 from emdsl.tables.table import Table
 
 HIGHLIGHT = "#FFF2CC"
+_DIGITS = 15
 _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_576, 16_384, 32_767
-_DATE_FORMATS = {datetime.datetime: "yyyy-mm-dd hh:mm:ss", datetime.date: "yyyy-mm-dd", datetime.time: "hh:mm:ss"}
+_DATE_FORMATS = {
+    datetime.datetime: "yyyy-mm-dd hh:mm:ss",
+    datetime.date: "yyyy-mm-dd",
+    datetime.time: "hh:mm:ss",
+    datetime.timedelta: "[h]:mm:ss",
+}
 
 
 class _Exact(float):
@@ -61,7 +66,9 @@ class _SheetWriter:
         elif _is_exact_number(value):
             self.sheet.write_number(row, position, _Exact(value), style)
         elif _is_excel_date(value):
-            self.sheet.write_datetime(row, position, value, self.dates[type(value), style is self.highlight])
+            # xlsxwriter's own conversion takes 1 January 1900 for a time of day.
+            serial = _Exact(serial_number(value))
+            self.sheet.write_number(row, position, serial, self.dates[type(value), style is self.highlight])
         else:
             self._write_text(row, position, str(value), style)
 
@@ -78,13 +85,18 @@ class _SheetWriter:
 
 
 def _is_exact_number(value: Any) -> bool:
+    """Excel keeps 15 digits, so a longer identifier has to be text."""
     if isinstance(value, int):
-        return abs(value) <= LARGEST_EXACT_INTEGER
-    return isinstance(value, float | decimal.Decimal) and math.isfinite(value)
+        return abs(value) < 10**_DIGITS
+    if isinstance(value, decimal.Decimal):
+        return value.is_finite() and abs(value) < 10**_DIGITS
+    return isinstance(value, float) and math.isfinite(value)
 
 
 def _is_excel_date(value: Any) -> bool:
-    """Excel knows no time zones and no years before 1900."""
+    """Excel knows no time zones, no negative durations and no years before 1900."""
+    if isinstance(value, datetime.timedelta):
+        return type(value) is datetime.timedelta and value.days >= 0
     return (
         type(value) in _DATE_FORMATS and getattr(value, "tzinfo", None) is None and getattr(value, "year", 1900) >= 1900
     )

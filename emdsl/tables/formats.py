@@ -34,7 +34,7 @@ _FORMATS = {
 }
 TEXT_FORMATS = ("csv", "tsv", "text")
 WORKBOOK_FORMATS = ("xlsx", "xlsm", "xlsb", "xls", "ods")
-_WRITABLE = ".csv, .tsv, .csv.gz, .tsv.gz, .parquet or .xlsx"
+_WRITABLE = ".csv, .tsv, .csv.gz, .tsv.gz, .parquet, .xlsx, .dta or .sav"
 _SIGNATURES = {
     b"PK\x03\x04": "xlsx",
     b"\xd0\xcf\x11\xe0": "xls",
@@ -76,14 +76,17 @@ def output_format(path: str | os.PathLike[str], stated: str | None = None) -> tu
         return "text", False
     if found is None:
         raise UsageError(f"Cannot tell what format to write {stated or path} in. End the name with {_WRITABLE}.")
-    if found not in (*TEXT_FORMATS, "parquet", "xlsx"):
+    if found not in (*TEXT_FORMATS, "parquet", "xlsx", "dta", "sav"):
         raise UsageError(f"Cannot write {path}: .{found} files are read but not written. Use {_WRITABLE}.")
     if compressed and found not in TEXT_FORMATS:
-        raise UsageError(f"Cannot write {path}: a .{found} file is compressed already. Leave out the .gz.")
+        raise UsageError(f"Cannot write {path}: only delimited text is written compressed. Leave out the .gz.")
     return found, compressed
 
 
 def check_table_format(path: str | os.PathLike[str]) -> None:
     """Refuse, before any work is done, a name that no table can be written to."""
-    if output_format(path)[0] == "xlsx":
+    found = output_format(path)[0]
+    if found == "xlsx":
         require("xlsxwriter", "excel", "Writing an Excel file")
+    elif found in ("dta", "sav"):
+        require("pyreadstat", "stats", "Writing a Stata or SPSS file")

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from emdsl.errors import DataError, UsageError
+from emdsl.tables import zones
 from emdsl.tables.column import Column
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.stores import ColumnStore, Store, columns_from
@@ -60,8 +61,10 @@ class PolarsStore(Store):
         return Column.of(self.frame.to_series(position))
 
     def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
-        new = self.column(position).with_cells(rows, cells).cells.alias(self.frame.columns[position])
-        return PolarsStore(self.frame.clone().replace_column(position, new))
+        new, dtype = self.column(position).with_cells(rows, cells).cells, self.frame.dtypes[position]
+        if zones.fixed_offset(dtype) is not None:
+            new = zones.from_offset_texts(new, dtype)
+        return replace(self, frame=self.frame.clone().replace_column(position, new.alias(self.frame.columns[position])))
 
     def native(self, table: Table) -> pl.DataFrame:
         columns = self.frame.get_columns()
@@ -81,11 +84,12 @@ class ArrowStore(Store):
     def column(self, position: int) -> Column:
         cells = self.frame.column(position)
         try:
-            return Column.of(pl.Series(cells))
+            with zones.offsets_allowed():
+                return Column.of(pl.Series(cells))
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             return Column.from_objects(cells.to_pylist())
 
-    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
+    def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> ArrowStore:
         field = self.frame.schema.field(position)
         new = _arrow_with_cells(self.frame.column(position), self.column(position), rows, cells)
         field = field.with_type(new.type).with_nullable(field.nullable or new.null_count > 0)

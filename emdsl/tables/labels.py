@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -18,9 +19,10 @@ class Labels:
     """One column's description. A cell with one of the file's own missing codes keeps it, and reads as missing."""
 
     title: str | None = None
-    values: Mapping[float | str, str] = field(default_factory=dict)
+    values: Mapping[Any, str] = field(default_factory=dict)  # by code: a number, a text, or one of .a to .z
     missing: tuple[tuple[float | str, float | str], ...] = ()  # SPSS's user-missing values, as ranges
     has_extended_missing: bool = False  # .a to .z, which are text among the numbers
+    is_single: bool = False  # 32-bit floats
     display_format: str | None = None
     measure: str | None = None
 
@@ -40,4 +42,10 @@ class Labels:
         if not (absent := self.is_missing(column)).any():
             return column
         cells = column.cells.set(pl.Series(absent), None)
-        return Column(cells) if column.types is None else Column.from_mixed(cells, column.types)
+        if column.types is None:
+            return Column(cells)
+        typed = Column.from_mixed(cells, column.types)
+        if self.is_single and typed.is_typed_number:
+            narrow = typed.cells.cast(pl.Float32)
+            return Column(narrow) if narrow.cast(pl.Float64).equals(typed.cells.cast(pl.Float64)) else typed
+        return typed

@@ -13,9 +13,12 @@ import polars as pl
 from emdsl.errors import DataError
 from emdsl.tables.names import loose, shown
 from emdsl.tables.numerals import is_spelled_missing, looks_numeric
+from emdsl.tables.units import is_row_of_units
 
 HEADER_SEARCH_ROWS = 60
 _FOOTNOTE_ROWS = 30
+_UNITS_EVIDENCE_ROWS = 200
+_YEAR = re.compile("1[6-9][0-9][0-9]|2[01][0-9][0-9]")
 _FOOTNOTE = re.compile(r"[*#©†]|\(?[0-9a-zA-Z]\) |(sources?|notes?|quelle|fuente|fonte|bron)\b|\S+( \S+){5}", re.I)
 _TOTAL = re.compile(r"((grand )?total|totals|totale?|totaal|sum|summe|gesamt|insgesamt):?", re.I)
 
@@ -26,13 +29,41 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int |
     used = [index for index, count in enumerate(filled) if count]
     if not used:
         return None
-    by_shape = _first_full_row(rows, filled, used)
+    by_shape = _first_full_row(rows, filled, _after_preamble(rows, filled, used))
     wanted = {loose(name) for name in expected} - {""}
     matches = {index: len(wanted.intersection(map(loose, rows[index]))) for index in used}
     by_names = max(used, key=lambda index: (matches[index], index == by_shape))
     # One name in a row of numbers is more likely a factor's level than a header.
     is_record = by_names > by_shape and matches[by_names] == 1 and any(map(looks_numeric, rows[by_names]))
     return by_shape if is_record else by_names
+
+
+def could_name_columns(row: Sequence[str], least_years: int = 3) -> bool:
+    """Whether a row holds only words, and perhaps a run of years at even steps."""
+    numbers = [cell.strip() for cell in row if looks_numeric(cell)]
+    if not numbers:
+        return True
+    if len(numbers) < least_years or not all(map(_YEAR.fullmatch, numbers)):
+        return False
+    steps = set(np.diff(list(map(int, numbers))).tolist())
+    return 0 not in steps and (len(steps) <= 1 or (len(numbers) > 3 and min(steps) * max(steps) > 0))
+
+
+def _after_preamble(rows: Sequence[Sequence[str]], filled: Sequence[int], used: Sequence[int]) -> Sequence[int]:
+    """The `used` rows without the lines at the top that have fewer fields than the header below them."""
+    lengths = Counter(len(rows[index]) for index in used)
+    width = max((length for length, count in lengths.items() if count > 1), default=0)
+    start = next(place for place, index in enumerate(used) if len(rows[index]) >= width)
+    if start == 0 or 2 * lengths[width] <= len(used) - start:
+        return used
+    first, above = used[start], [rows[index] for index in used[:start]]
+    is_apart = first > used[start - 1] + 1
+    # Records above, or a header with one name too few, make a ragged table and no preamble.
+    is_ragged = sum(any(map(looks_numeric, row)) for row in above) == len(above) - 1 > 0 and len(above[-1]) > 1
+    is_ragged = is_ragged and len({len(row) for row in above}) == 1 and not any(map(looks_numeric, above[0]))
+    least_years = 1 if is_apart or len(above[-1]) < width - 1 else 3
+    is_header = filled[first] >= width - 2 and could_name_columns(rows[first], least_years)
+    return used[start:] if is_header and (is_apart or not is_ragged) else used
 
 
 def _first_full_row(rows: Sequence[Sequence[str]], filled: Sequence[int], used: Sequence[int]) -> int:
@@ -43,9 +74,7 @@ def _first_full_row(rows: Sequence[Sequence[str]], filled: Sequence[int], used: 
         row = rows[index]
         # Only words can take the header's place, so that a short header above numbers is reported as ragged.
         words_follow = any(
-            len(rows[later]) >= usual_length
-            and filled[later] >= widest - 1
-            and not any(map(looks_numeric, rows[later]))
+            len(rows[later]) >= usual_length and filled[later] >= widest - 1 and could_name_columns(rows[later])
             for later in used
             if index < later <= index + 12 and not any(_has_numbers(rows[k]) for k in range(following, later))
         )
@@ -113,6 +142,15 @@ def find_records(body: Body) -> tuple[np.ndarray, list[str]]:
             "To keep such a row as a record, write NA in one of its cells."
         )
     keep[end:] = False
+    if len(rows := np.flatnonzero(keep & ~body.empty)[:_UNITS_EVIDENCE_ROWS]) > 1:
+        cells = body.row(int(rows[0]))[: body.n_columns]
+        if is_row_of_units(cells, lambda position: body.column(position).gather(rows[1:])):
+            keep[: rows[0] + 1] = False
+            example = next(cell.strip() for cell in reversed(cells) if cell.strip())
+            notes.append(
+                f"Line {body.first_line + rows[0]} of {body.source} was taken for a row of units, such as "
+                f"{shown(example)}. It is kept as it is, and not counted as a row."
+            )
 
     hollow = np.flatnonzero(keep & body.empty)
     if len(hollow) and body.n_columns > 1:

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import gzip
-import io
 import os
 import re
 import sys
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,18 +18,36 @@ from emdsl.tables.formats import TEXT_FORMATS, WORKBOOK_FORMATS, input_format
 from emdsl.tables.frames import table_from_frame
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.options import ReadOptions
+from emdsl.tables.parquet import ParquetStore, parquet_errors, read_parquet
+from emdsl.tables.sizes import gunzip
 from emdsl.tables.table import Table
 
 
 def open_table(data: Any, options: ReadOptions | None = None, expected: Sequence[str] = ()) -> Table:
     """Read a file, a folder of Parquet files, "-" (standard input), a frame or a dict of columns.
 
+    A list of files with the same columns is one table, with their rows in that order.
     `expected` holds the column names that the model uses. They help to find the header, the sheet and the encoding.
     """
     if isinstance(data, Table):
         return data
     options = options or ReadOptions()
-    return replace(_open(data, options, expected), date_order=options.date_order)
+    if isinstance(data, list | tuple) and data and all(isinstance(path, str | os.PathLike) for path in data):
+        from emdsl.tables.joining import join_tables
+
+        _check_distinct(data)
+        table = join_tables([_open(path, options, expected) for path in data])
+    else:
+        table = _open(data, options, expected)
+    return replace(table, date_order=options.date_order)
+
+
+def _check_distinct(paths: Sequence[str | os.PathLike[str]]) -> None:
+    seen = set()
+    for path in paths:
+        if (real := os.path.realpath(path)) in seen:
+            raise UsageError(f"{os.fsdecode(path)} is given twice, so its rows would count twice.")
+        seen.add(real)
 
 
 def _open(data: Any, options: ReadOptions, expected: Sequence[str]) -> Table:
@@ -45,7 +59,7 @@ def _open(data: Any, options: ReadOptions, expected: Sequence[str]) -> Table:
     if path != "-" and not os.path.lexists(path):
         path = os.path.expanduser(path)
     if path != "-" and os.path.isdir(path):
-        table = table_from_frame(_read_parquet_folder(Path(path)), style, source)
+        table = _read_parquet_folder(Path(path), source, style)
     else:
         table = _read_content(_load(path, source), source, options, style, expected)
     if not table.n_rows:
@@ -68,7 +82,7 @@ def _read_content(
     if found in TEXT_FORMATS:
         return read_delimited(content, source, options, expected, "\t" if found == "tsv" else ",")
     if found == "parquet":
-        return table_from_frame(_read_parquet(io.BytesIO(content), source), style, source)
+        return read_parquet(content, source, style)
     from emdsl.tables.stats_files import read_stats_file
 
     return read_stats_file(content, found, source, options)
@@ -88,23 +102,7 @@ def _load(path: str, source: str) -> bytes:
         raise DataError(f"Cannot read {source}: {getattr(error, 'strerror', None) or error}.") from error
     if not content.startswith(b"\x1f\x8b"):
         return content
-    try:
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"{source} is a damaged or incomplete gzip file: {error}.") from error
-
-
-def _read_parquet(file: Any, source: str, **settings: Any) -> pl.DataFrame:
-    with parquet_errors(source):
-        return pl.read_parquet(file, **settings)
-
-
-@contextmanager
-def parquet_errors(source: str) -> Iterator[None]:
-    try:
-        yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError) as error:
-        raise DataError(f"Cannot read {source} as Parquet: {str(error).strip().partition(chr(10))[0]}") from error
+    return gunzip(content, source)
 
 
 def parquet_files(folder: Path) -> tuple[list[Path], bool]:
@@ -123,6 +121,9 @@ def parquet_files(folder: Path) -> tuple[list[Path], bool]:
     return files, "=" in str(files[0].parent.relative_to(folder))
 
 
-def _read_parquet_folder(folder: Path) -> pl.DataFrame:
+def _read_parquet_folder(folder: Path, source: str, style: NumberStyle) -> Table:
     files, partitioned = parquet_files(folder)
-    return _read_parquet(files, str(folder), glob=False, hive_partitioning=partitioned)
+    with parquet_errors(source):
+        frame = pl.read_parquet(files, glob=False, hive_partitioning=partitioned)
+        store = ParquetStore(frame, pl.read_parquet_metadata(files[0]))
+    return Table(tuple(frame.columns), len(frame), source, store, style=style)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import io
 import os
 from collections.abc import Sequence
 
@@ -15,7 +14,6 @@ from emdsl.tables.column import NUMBER, replaced
 from emdsl.tables.delimited import DelimitedStore, Dialect
 from emdsl.tables.formats import output_format
 from emdsl.tables.splitting import quote_all
-from emdsl.tables.stores import polars_frame
 from emdsl.tables.table import Table
 
 
@@ -27,21 +25,15 @@ def render_table(table: Table, path: str | os.PathLike[str], format: str | None 
 
         return render_workbook(table)
     if found == "parquet":
-        return _render_parquet(table)
+        from emdsl.tables.parquet import render_parquet
+
+        return render_parquet(table)
+    if found in ("dta", "sav"):
+        from emdsl.tables.stats_writing import render_stats_file
+
+        return render_stats_file(table, found)
     content = _render_delimited(table, found)
     return gzip.compress(content, compresslevel=6, mtime=0) if compressed else content
-
-
-def _render_parquet(table: Table) -> bytes:
-    frame = table.to_native()
-    if not isinstance(frame, pl.DataFrame) or pl.Object in frame.dtypes:
-        frame = polars_frame(table.names, [table.column(position) for position in range(len(table.names))])
-    file = io.BytesIO()
-    try:
-        frame.write_parquet(file)
-    except pl.exceptions.PolarsError as error:
-        raise DataError(f"Cannot write {table.source} as Parquet: {error}") from error
-    return file.getvalue()
 
 
 def _render_delimited(table: Table, found: str) -> bytes:
@@ -105,6 +97,17 @@ def _as_delimited(table: Table) -> DelimitedStore:
         text = column.text()
         if column.types is not None and table.decimal_mark(position) == ",":  # one mark for the whole column
             text = text.str.replace(".", ",", literal=True).zip_with(pl.Series(column.types == NUMBER), text)
+        if table.is_composed and not column.is_typed_number:
+            text = _without_formulas(text)
         fields.append(quote_all(text.fill_null(""), ","))
-    header = quote_all(pl.Series(table.names, dtype=pl.String), ",")
+    header = pl.Series(table.names, dtype=pl.String)
+    header = quote_all(_without_formulas(header) if table.is_composed else header, ",")
     return DelimitedStore(tuple(fields), tuple(header), Dialect())
+
+
+def _without_formulas(text: pl.Series) -> pl.Series:
+    """With an apostrophe before any text that a spreadsheet would calculate. A number such as -5 needs none."""
+    is_formula = text.str.contains(r"^\s*[-=+@＝＋－＠]|^[\t\r]") & ~text.str.contains(
+        r"^[-+]([0-9.,]+([eE][-+]?[0-9]+)?)?$"
+    )
+    return ("'" + text).alias("").zip_with(is_formula.fill_null(False), text)

@@ -14,12 +14,13 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from emdsl.tables.layout import HEADER_SEARCH_ROWS, find_header
+from emdsl.tables.layout import HEADER_SEARCH_ROWS, could_name_columns, find_header
 from emdsl.tables.names import loose
 from emdsl.tables.numerals import looks_numeric
 
 _QUOTED = r'(?s)^ *"(.*)" *$'
 _SAMPLE_CHARACTERS = 300_000
+_LONGEST_PREAMBLE = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +33,16 @@ class Records:
     def cells(self, index: int) -> list[str]:
         return [unquote(field) for field in self.lines[index].split(self.separator)]
 
+    def width(self) -> int:
+        """The most fields in any line that could be the header."""
+        return max((line.count(self.separator) for line in self.lines[:_LONGEST_PREAMBLE]), default=0) + 1
+
     def head(self) -> list[list[str]]:
-        return [self.cells(index) for index in range(min(len(self.lines), HEADER_SEARCH_ROWS))]
+        """The rows among which to look for the header: the first, and as many more as a preamble takes."""
+        lengths = [line.count(self.separator) for line in self.lines[:_LONGEST_PREAMBLE]]
+        usual = max((length for length, count in Counter(lengths).items() if count > 1), default=0)
+        start = lengths.index(usual) if usual else 0
+        return [self.cells(index) for index in range(min(len(self.lines), start + HEADER_SEARCH_ROWS))]
 
 
 def split_records(text: str, delimiter: str) -> Records:
@@ -107,7 +116,8 @@ def guess_delimiter(text: str, expected: Sequence[str], usual: str) -> str:
             continue
         if delimiter == " " and (agreement < 1 or not _has_a_column_of_numbers(rows[header + 1 :])):
             continue
-        is_worded = not any(map(looks_numeric, rows[header]))
+        # Tabs are seldom part of a cell, so they may as well stand between numbers that name columns.
+        is_worded = could_name_columns(rows[header][: 1 if delimiter == "\t" else None], least_years=1)
         scores[delimiter] = (named, delimiter != " ", round(agreement, 1), is_worded, -header, preference)
     if wanted and not any(score[0] for score in scores.values()):
         lines = sample.splitlines()[:HEADER_SEARCH_ROWS]

@@ -80,7 +80,7 @@ class ColumnStore(Store):
     def stacked(self, others: Sequence[Self], leading: Mapping[str, np.ndarray]) -> Store:
         parts = zip(self.columns, *(other.columns for other in others), strict=True)
         sheet = self.sheet and SheetLayout(self.sheet.name)
-        return ColumnStore((*columns_from(leading), *map(Column.joined, parts)), sheet)
+        return replace(self, columns=(*columns_from(leading), *map(Column.joined, parts)), sheet=sheet)
 
     def native(self, table: Table) -> Any:
         if self.sheet is not None:

@@ -46,9 +46,16 @@ class Table:
     codes: Mapping[int, Codes] = field(default_factory=dict)
     labels: Mapping[int, Labels] = field(default_factory=dict)
     date_order: str | None = None
+    parts: tuple[tuple[str, int], ...] = ()  # where the table is several files, each with its number of rows
+    is_composed: bool = False  # made from a result, not read
 
     def __repr__(self) -> str:
         return f"<Table of {self.n_rows} rows and {len(self.names)} columns from {self.source}>"
+
+    @property
+    def sources(self) -> list[str]:
+        """The files that the table was read from."""
+        return [source for source, _ in self.parts] or [self.source]
 
     def resolve(self, name: str) -> str | None:
         """The column that a model's name stands for, or None."""
@@ -79,6 +86,16 @@ class Table:
         """Each row's code, -1 where missing, and the levels in order."""
         position = self._position(name)
         return categorize(self._known(position, self.column(position)), missing, lambda: self.decimal_mark(position))
+
+    def is_rounded_to_32_bits(self, name: str) -> bool:
+        """Whether the column holds 32-bit floats, as Stata's do by default, other than small whole numbers."""
+        position = self._position(name)
+        if self.store.floats(position) is not None or self.style.delimiter is not None:
+            return False
+        cells = self._known(position, self.store.column(position)).cells
+        return cells.dtype == pl.Float32 and bool(
+            ((cells.fill_nan(0) % 1 != 0) | (cells.fill_nan(0).abs() > 2**24)).any()
+        )
 
     def value_labels(self, name: str) -> dict[str, str]:
         """The label of each code, where a Stata or SPSS file has them. Codes are spelled as `categories` does."""
@@ -155,7 +172,7 @@ class Table:
         return self._with_cells(self._position(name), rows, dates.cells(values))
 
     def with_codes(self, names: Sequence[str], codes: Codes) -> Table:
-        """A table in which each text of `codes` stands, in these columns, for a number or a range such as "1-9"."""
+        """A table in which each text of `codes` stands, in these columns, for a number or a range."""
         return self._with(codes={**self.codes, **{self._position(name): codes for name in names}})
 
     def with_notes(self, notes: Sequence[str]) -> Table:
@@ -205,16 +222,16 @@ class Table:
         """The mark that numbers written into this column take."""
         if mark := self.style.stated_mark or self._stored_numbers(position, ()).mark:
             return mark
-        if len(self._table_marks) == 1 and self.style.delimiter is not None:
-            return next(iter(self._table_marks))
-        return "," if self.style.delimiter == ";" and not self._table_marks else "."
+        if len(self.proven_marks) == 1 and self.style.delimiter is not None:
+            return next(iter(self.proven_marks))
+        return "," if self.style.delimiter == ";" and not self.proven_marks else "."
 
     def _with(self, **changes: Any) -> Table:
         """A copy that keeps what has been worked out from the store."""
         table = replace(self, **changes)
         table.__dict__["_readings"] = self._readings
-        if "_table_marks" in self.__dict__:
-            table.__dict__["_table_marks"] = self._table_marks
+        if "proven_marks" in self.__dict__:
+            table.__dict__["proven_marks"] = self.proven_marks
         return table
 
     def _with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Table:
@@ -239,7 +256,7 @@ class Table:
         return {}
 
     @cached_property
-    def _table_marks(self) -> frozenset[str]:
+    def proven_marks(self) -> frozenset[str]:
         """The decimal marks that the table's columns of numbers prove."""
         marks: set[str] = set()
         rows = np.unique(np.linspace(0, self.n_rows - 1, min(self.n_rows, _EVIDENCE_ROWS)).astype(np.int64))
@@ -302,7 +319,7 @@ class Table:
             if column.is_typed_number:
                 values = column.cells.cast(pl.Float64).to_numpy()
                 return typed_numbers(values, missing, codes, single=column.cells.dtype == pl.Float32)
-            self._readings[key] = text_numbers(column, missing, codes, self.style, lambda: self._table_marks)
+            self._readings[key] = text_numbers(column, missing, codes, self.style, lambda: self.proven_marks)
         return self._readings[key]
 
     def _read(self, position: int, missing: Sequence[str], ignore: np.ndarray | None = None) -> Numbers:
@@ -340,4 +357,9 @@ class Table:
         return replace(numbers, values=values)
 
     def _place(self, position: int, row: int) -> str:
-        return f"Row {row + 1}, column {shown(self.names[position])} of {self.source}"
+        source = self.source
+        for source, n_rows in self.parts:  # noqa: B007
+            if row < n_rows:
+                break
+            row -= n_rows
+        return f"Row {row + 1}, column {shown(self.names[position])} of {source}"

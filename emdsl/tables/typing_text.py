@@ -22,9 +22,17 @@ def as_typed(cells: pl.Series, numbers: Numbers, is_filled: bool) -> Column | No
     text = cells.str.strip_chars().filter(~np.isnan(values))
     if not is_filled and (numbers.notation.symbol or numbers.notation.brackets or _are_codes(text, values)):
         return None
+    is_long = np.abs(values) >= LARGEST_EXACT_INTEGER
+    if (
+        not is_filled
+        and is_long.any()
+        and text.str.contains("[.,eE]").any()
+        and text.str.contains("^[0-9]{16,}$").any()
+    ):
+        return None
     typed = pl.Series(values).fill_nan(None)
     if len(text) and not text.str.contains(f"[{numbers.mark or '.'}a-zA-Z]").any() and not np.nansum(values % 1):
-        if (np.abs(values) >= LARGEST_EXACT_INTEGER).any():
+        if is_long.any():
             typed = cells.str.strip_chars().cast(pl.Int64, strict=False)
             if typed.count() != len(text) or is_filled:
                 return None

@@ -74,7 +74,7 @@ def exercise(table):
     for form in (table, stack_imputations(table, [table])):
         with contextlib.suppress(EmdslError):
             assert len(form.to_native()) == form.n_rows
-        for name in ("out.csv", "out.tsv", "out.parquet", "out.xlsx"):
+        for name in ("out.csv", "out.tsv", "out.parquet", "out.xlsx", "out.dta", "out.sav"):
             with contextlib.suppress(EmdslError):
                 assert render_table(form, name)
 

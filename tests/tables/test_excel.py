@@ -6,12 +6,13 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pytest
 import xlsxwriter
 from numpy.testing import assert_array_equal
 
 from emdsl.errors import DataError, UsageError
-from emdsl.tables import open_table, render_table, table_from_columns
+from emdsl.tables import open_table, render_table, stack_imputations, table_from_columns
 
 nan = np.nan
 ROWS = [
@@ -195,3 +196,73 @@ def test_too_much_for_a_sheet():
 def test_refusals(read, content, message):
     with pytest.raises(DataError, match=message):
         read(content, "data.xlsx")
+
+
+def without_references(xml):
+    return re.sub(rb'(<(?:c|row)) r="\w+"', rb"\1", xml)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=1+1"])
+def test_cells_that_do_not_state_their_place(read, cell):
+    table = read(repacked(workbook([["a", "b"], [1, 2], [2, cell], [3, 4]]), without_references), "data.xlsx")
+    assert table.texts("b", range(3)) == ["2", cell, "4"]
+    assert highlighted(load(render_table(table.filled({"b": ([1], [3.0])}), "out.xlsx")).active) == {"B3": 3}
+
+
+def test_a_shared_formula_that_was_never_calculated(read):
+    def shared(xml):
+        xml = re.sub(rb"<f>A2</f><v ?/?>(</v>)?", b'<f t="shared" ref="B2:B3" si="0">A2</f><v>1</v>', xml)
+        return re.sub(rb"<f>A3</f><v ?/?>(</v>)?", b'<f t="shared" si="0"/>', xml)
+
+    table = read(repacked(workbook([["a", "b"], [1, "=A2"], [2, "=A3"], [3, 4]]), shared), "data.xlsx")
+    with pytest.raises(DataError, match="Row 2, .* never calculated"):
+        table.numeric("b")
+
+
+def test_the_zero_that_xlsxwriter_stores_for_a_formula_is_no_observation(read):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file) as book:
+        sheet = book.add_worksheet()
+        for row, cells in enumerate([["x", "y", "given"], [0, 5], [2, "=A3*2"]]):
+            sheet.write_row(row, 0, cells)
+        sheet.write_formula("C2", "=A2", value=0)
+        sheet.write_formula("C3", "=A3", value=2)
+    table = read(file.getvalue(), "data.xlsx")
+    assert table.numeric("given").tolist() == [0, 2]
+    with pytest.raises(DataError, match=r'Row 2, .* "=A3\*2", which is a formula that was never calculated'):
+        table.numeric("y")
+
+
+@pytest.mark.parametrize("first", [10**19 + 1, 10**17 + 1, 2**53, 10**15 + 1])
+def test_long_identifiers_stay_distinct(read, first):
+    wanted = [str(first), str(first + 1)]
+
+    def exact(xml):
+        return xml.replace(b"<v>71</v>", b"<v>%d</v>" % first).replace(b"<v>72</v>", b"<v>%d</v>" % (first + 1))
+
+    sheet = read(repacked(workbook([["id", "a"], [71, 1], [72, 2]]), exact), "data.xlsx")
+    assert list(sheet.categories("id")[1]) == wanted
+    decimals = pl.DataFrame({"id": wanted, "a": [1, 2]}).cast({"id": pl.Decimal(30, 0)})
+    for table in (stack_imputations(sheet, []), open_table(decimals), read("id,a\n{},1\n{},2\n".format(*wanted))):
+        assert [row[-2] for row in load(render_table(table, "out.xlsx")).active.values][1:] == wanted
+
+
+@pytest.mark.parametrize("year", [1900, 1904])
+def test_times_durations_and_the_first_dates_stay_as_they_were(read, year):
+    moment = datetime.datetime
+    rows = [
+        ("time", "day", "moment", "elapsed"),
+        (datetime.time(9, 30), moment(year, 1, 2), moment(year, 1, 1, 12), datetime.timedelta(hours=36)),
+        (datetime.time(0, 0), moment(year, 2, 28), moment(year, 3, 1, 6), datetime.timedelta(hours=100, seconds=5)),
+    ]
+
+    def calendar(book):
+        book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904 if year == 1904 else book.epoch
+
+    table = read(workbook(rows, edit=calendar), "data.xlsx")
+    assert (
+        render_table(table, "out.csv").decode().splitlines()[1]
+        == f"09:30:00,{year}-01-02,{year}-01-01 12:00:00,36:00:00"
+    )
+    anew = load(render_table(stack_imputations(table, []), "out.xlsx")).active
+    assert [row[2:] for row in anew.values] == rows

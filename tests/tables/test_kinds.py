@@ -73,7 +73,7 @@ def test_limits_share_the_decimal_mark_and_are_filled_in_place(read):
     ("cells", "zero", "few"), [(["-", "*", "12", None], "-", "*"), ([-1, -2, 12, None], "-1", "-2")]
 )
 def test_codes_stand_for_numbers_and_ranges(cells, zero, few):
-    table = one_column(*cells).with_codes(["a"], {zero: 0.0, few: "1-9"})
+    table = one_column(*cells).with_codes(["a"], {zero: (0, 0, False), few: (1, 9, False)})
     assert_array_equal(table.numeric("a"), [0, nan, 12, nan])
     assert (table.limits("a").lower.tolist(), table.limits("a").upper.tolist()) == ([0, 1, 12, -inf], [0, 9, 12, inf])
 

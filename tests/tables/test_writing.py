@@ -2,10 +2,19 @@ import errno
 import os
 import signal
 
+import numpy as np
 import pytest
 
+from emdsl.cli import main
 from emdsl.errors import DataError, UsageError
-from emdsl.tables import check_destinations, check_table_format, write_files
+from emdsl.tables import (
+    check_destinations,
+    check_table_format,
+    open_table,
+    render_table,
+    table_from_columns,
+    write_files,
+)
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links, modes and named pipes")
 
@@ -99,8 +108,26 @@ def test_bad_destinations(tmp_path, monkeypatch, outputs, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("out", "Cannot tell"), ("out.dta", "read but not written"), ("out.xlsx.gz", "compressed")]
+    ("name", "message"), [("out", "Cannot tell"), ("out.xpt", "read but not written"), ("out.xlsx.gz", "compressed")]
 )
 def test_names_that_no_table_can_be_written_to(name, message):
     with pytest.raises(UsageError, match=message):
         check_table_format(name)
+
+
+@pytest.mark.parametrize("name", ["-", "/dev/stdout", "/dev/fd/1"])
+def test_standard_output_holds_the_table_alone(tmp_path, capsys, name):
+    (model := tmp_path / "model.emm").write_text("var y\ny ~ 1\n")
+    (data := tmp_path / "data.csv").write_text("g,y\na,1\nb,\nc,3\n")
+    with pytest.raises(SystemExit):
+        main(["solve", str(model), str(data), "-o", name])
+    assert capsys.readouterr().out == "g,y\na,1\nb,2\nc,3\n"
+
+
+def test_no_text_becomes_a_formula_in_a_table_that_we_compose():
+    texts = ["=1+1", " +A1", "-2+3", "@SUM(A1)", "\tx", "-5", "a=b"]
+    columns = {"=name": texts, "value": np.full(len(texts), -1.5)}
+    lines = render_table(table_from_columns(columns), "cells.csv").decode().split("\n")
+    assert [line.removesuffix(",-1.5") for line in lines[1:-1]] == [*("'" + text for text in texts[:5]), "-5", "a=b"]
+    assert lines[0] == "'=name,value"
+    assert render_table(open_table(columns), "out.csv").startswith(b"=name,value\n=1+1,")
