@@ -34,6 +34,10 @@ class Data:
         self._check_names()
         if not table.n_rows:
             raise DataError(f"{table.source} has a header but no rows")
+        if codes := {code.text: (code.lower, code.upper, code.strict) for code in model.codes}:
+            self.table = table.with_codes(self.variables, codes)
+        self._kept: Mask | None = None  # `keep` itself reads every row
+        self._kept = self._rows_to_keep()
         self._read_variables()
 
     def __len__(self) -> int:
@@ -56,10 +60,17 @@ class Data:
         if found:
             raise ModelError(self.model.source, list(found.values()))
 
+    def _rows_to_keep(self) -> Mask | None:
+        """None for all. `split` leaves the others out, and until then their cells read as missing."""
+        if self.model.keep is None:
+            return None
+        kept = holds(self.model.keep, self, flags=True)
+        if not kept.any():
+            raise self.error(f"`keep` selects no row of {self.table.source}", self.model.keep.span)
+        return kept
+
     def _read_variables(self) -> None:
-        if codes := {code.text: (code.lower, code.upper, code.strict) for code in self.model.codes}:
-            self.table = self.table.with_codes(self.variables, codes)
-        hidden: dict[str, Any] = {}
+        hidden: dict[str, Any] = {} if self._kept is None else dict.fromkeys(self.variables, ~self._kept)
         for rule in self.model.missing_rules:
             chosen = holds(rule.where, self, flags=True)
             for column in rule.columns:
@@ -76,17 +87,16 @@ class Data:
 
     def _read_variable(self, name: str, hidden: Mask | None) -> Floats:
         missing = self.model.missing_codes
-        if any(not code.is_number for code in self.model.codes):
-            values = self.table.numeric(name, missing, hidden)  # a range that no code names is still refused
-            if (limits := self.table.limits(name, missing, hidden)).censored.any():
-                self._limits[name] = limits
-            return values
-        return self.table.numeric(name, missing, hidden)
+        values = self.table.numeric(name, missing, hidden)
+        has_range_codes = any(not code.is_number for code in self.model.codes)
+        if has_range_codes and (limits := self.table.limits(name, missing, hidden)).censored.any():
+            self._limits[name] = limits
+        return values
 
     def limits(self, name: str) -> Limits | None:
         """The ranges that a variable's own cells give, by position; None if no cell of the table gives one."""
         limits = self._limits.get(name)
-        return limits.take(self.rows) if limits is not None and self.group else limits
+        return limits if limits is None or len(self) == self.table.n_rows else limits.take(self.rows)
 
     def hiding(self, rows: Mapping[str, Ints]) -> Data:
         """The same data with these known cells missing too."""
@@ -109,8 +119,11 @@ class Data:
 
     def numbers(self, name: str) -> Floats:
         if name not in self._numbers:
-            self._numbers[name] = self.table.numeric(name, self.model.missing_codes)
-        return self._numbers[name][self.rows] if self.group else self._numbers[name]
+            self._numbers[name] = self.table.numeric(name, self.model.missing_codes, self._left_out())
+        return self._numbers[name] if len(self) == self.table.n_rows else self._numbers[name][self.rows]
+
+    def _left_out(self) -> Mask | None:
+        return None if self._kept is None else ~self._kept
 
     def where(self, chosen: Mask) -> Ints:
         return self.positions if chosen.all() else np.flatnonzero(chosen)
@@ -126,7 +139,7 @@ class Data:
 
     def categories(self, name: str) -> tuple[Ints, tuple[str, ...]]:
         codes, levels = self._all_categories(name)
-        return codes[self.rows] if self.group else codes, levels
+        return codes if len(self) == self.table.n_rows else codes[self.rows], levels
 
     def grouping(self, names: Sequence[nodes.Name | nodes.Atom], rows: Ints | None, role: str) -> tuple[Ints, Ints]:
         """The group of each of `rows` (None for all), and the first position in each group."""
@@ -159,11 +172,13 @@ class Data:
         return levels[code] if code >= 0 else "(empty)"
 
     def split(self) -> Iterator[Data]:
-        if not self.model.split_by:
+        """The rows that `keep` selects, by `split by` group."""
+        if not self.model.split_by and self._kept is None:
             yield self
             return
-        groups, _ = self.grouping(self.model.split_by, None, "a `split by` column")
-        for rows in members(groups):
+        kept = self.positions if self._kept is None else np.flatnonzero(self._kept)
+        groups, _ = self.grouping(self.model.split_by, kept, "a `split by` column")
+        for rows in (kept[own] for own in members(groups)):
             part = copy(self)
             part.rows, part.positions = rows, np.arange(len(rows))
             part.group = {name.name: self.level(name.name, rows[0]) for name in self.model.split_by}
@@ -174,11 +189,14 @@ class Data:
         if reference.row > self.table.n_rows:
             message = f"there is no row {reference.row:,}: {self.table.source} has {self.table.n_rows:,} rows"
             raise self.error(message, reference.span, "rows count from 1, and the header is not counted")
+        if self._kept is not None and not self._kept[reference.row - 1]:
+            raise self.error(f"`keep` leaves out row {reference.row:,}", reference.span)
         at = int(np.searchsorted(self.rows, reference.row - 1))
         return at if at < len(self) and self.rows[at] == reference.row - 1 else None
 
     def row_name(self, position: int) -> str:
-        labels = ", ".join(f"{name.name} {self.level(name.name, position)}" for name in self.model.labels)
+        names = self.model.labels or self.model.key
+        labels = ", ".join(f"{name.name} {self.level(name.name, position)}" for name in names)
         return f"row {self.rows[position] + 1}" + (f" ({labels})" if labels else "")
 
     def group_name(self, by: Sequence[str] = (), position: int = 0) -> str:
