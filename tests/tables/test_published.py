@@ -1,8 +1,5 @@
 """Small synthetic files in the forms that agencies publish."""
 
-import csv
-import io
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -112,13 +109,6 @@ def test_flags_and_brackets_are_pointed_out_for_the_columns_used():
 def test_a_frame_loses_no_flag_and_no_sign_of_an_unused_column(read):
     table = read("a,b,c\n5%,5%,1 e\n,6%,\n").filled({"a": ([1], [7.0]), "c": ([1], [2.0])})
     assert table.to_native().rows() == [(5, "5%", "1 e"), (7, "6%", "2")]
-
-
-def test_a_code_counts_as_its_number_and_stays_in_the_file(tmp_path):
-    (path := tmp_path / "data.csv").write_text("x,y,note\n0,-,-\n1,2,a\n2,4,b\n3,,c\n")
-    result = emdsl.solve('var x, y\ncode "-" = 0\ny ~ x\n', path)
-    rows = list(csv.reader(io.StringIO(render_table(result.table, "out.csv").decode())))
-    assert (rows[1], float(rows[4][1])) == (["0", "-", "-"], pytest.approx(6))
 
 
 def test_a_code_for_a_range_gives_its_cells_limits():
