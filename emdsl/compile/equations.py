@@ -8,7 +8,7 @@ import numpy as np
 
 from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
-from emdsl.ir.system import Column, Equation, Piece, Term
+from emdsl.ir.system import Categories, Column, Equation, Piece, Term
 from emdsl.notices import number
 from emdsl.numerics.arrays import Floats, Ints, Mask
 from emdsl.syntax import nodes
@@ -64,7 +64,8 @@ class EquationBuilder:
         names = np.array([self._name(term, factors, position) for position in first], dtype=object)
         codes = np.full(len(self.data), -1)
         codes[slice(None) if rows is None else rows] = np.where(own, np.cumsum(own) - 1, -1)[groups]
-        return Term(tuple(names[own]), pieces, codes, tuple(names[~own]))
+        categories = tuple(Categories(factor.name, *self.data.categories(factor.name)) for factor in factors)
+        return Term(tuple(names[own]), pieces, codes, tuple(names[~own]), factors=categories)
 
     def _name(self, term: nodes.Term, factors: list[nodes.Atom], position: int) -> str:
         return ":".join(

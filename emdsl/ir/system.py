@@ -89,6 +89,15 @@ class Piece:
 
 
 @dataclass(frozen=True)
+class Categories:
+    """A factor as the table holds it, before any level is made the reference."""
+
+    name: str
+    codes: Ints  # into `levels`, for each position of the columns; -1 where the cell is empty
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Term:
     """The product of numeric pieces, with one coefficient, or one for each level that `codes` gives a row."""
 
@@ -96,6 +105,7 @@ class Term:
     pieces: tuple[Piece, ...] = ()
     codes: Ints | None = None  # for each position of the columns; -1 is the reference level
     baseline: tuple[str, ...] = ()  # the levels that have no coefficient of their own
+    factors: tuple[Categories, ...] = ()  # those that `codes` was made from
 
 
 @dataclass(frozen=True)
