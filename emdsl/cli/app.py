@@ -9,6 +9,7 @@ import emdsl
 from emdsl.cli import options as o
 from emdsl.cli.console import progress_bar, show, warn
 from emdsl.cli.delivery import Delivery, present
+from emdsl.cli.pool import pool
 from emdsl.errors import UsageError
 
 app = typer.Typer(
@@ -255,18 +256,7 @@ def draw(
     present(draws, False, beside_output)
 
 
-@app.command()
-@o.reads_a_table
-def pool(
-    draws: Annotated[str, Argument(metavar="DRAWS", help="The output of `emdsl draw`.", show_default=False)],
-    formula: Annotated[str, Argument(metavar="FORMULA", help='A regression, such as "y ~ a + b".', show_default=False)],
-    factor: Annotated[list[str] | None, Option(metavar="NAME", help="Treat a column of numbers as categories.")] = None,
-    as_json: o.Json = False,
-    level: o.Level = 0.95,
-    read: Any = None,
-) -> None:
-    """Combine a regression over imputations by Rubin's rules."""
-    present(emdsl.pool(draws, formula, factors=factor or (), level=level, read=read), as_json)
+app.command()(pool)
 
 
 @app.command()

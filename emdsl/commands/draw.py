@@ -35,6 +35,7 @@ class Draws(Printable):
     values: list[dict[str, tuple[Ints, Floats]]]
     steps: int
     warnings: list[Notice]
+    sample_weights: str | None = None  # the model's column of them, which `pool` uses by default
 
     def __len__(self) -> int:
         return len(self.values)
@@ -106,7 +107,8 @@ def draw(
     refuse_warnings(warnings, strict)
     values = run_tasks(partial(_one_draw, plans, samplers, steps, for_workers(settings)), range(m), settings, "Drawing")
     needed = [part.source.steps for parts in samplers for part in parts if isinstance(part.source, Sampler)]
-    return Draws(source.table, values, steps or max(needed, default=1), warnings)
+    weights = model.sample_weights.name if model.sample_weights else None
+    return Draws(source.table, values, steps or max(needed, default=1), warnings, weights)
 
 
 def _one_draw(

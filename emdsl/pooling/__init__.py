@@ -1,0 +1,1 @@
+"""Analyses of completed tables, and the rules that combine them."""
