@@ -69,18 +69,18 @@ def solve(
     from emdsl.commands.solve import is_partitioned
 
     partitions = None
-    if is_partitioned(data, scheduler):
+    if is_partitioned(o.one_table(data), scheduler):
         if cells or report:
             raise UsageError(
                 "--cells and --report need the whole table in memory; with --scheduler, -o FOLDER holds the cells too"
             )
         output, partitions = None, output
     delivery = Delivery(as_json, output, cells, report, save)
-    delivery.check([model, data], force)
+    delivery.check([model, *data], force)
     with progress_bar() as progress:
         result = emdsl.solve(
             model,
-            data,
+            o.one_table(data),
             method=method,
             backend=backend,
             params=o.params(assignments),
@@ -105,14 +105,14 @@ def solve(
 @o.reads_a_table
 def check(
     model: o.ModelFile,
-    data: Annotated[str | None, Argument(metavar="[DATA]", help="The table, to check the model against.")] = None,
+    data: Annotated[list[str] | None, Argument(metavar="[DATA]...", help="The table to check it against.")] = None,
     method: o.Method = None,
     assignments: o.Set = None,
     strict: o.Strict = False,
     read: Any = None,
 ) -> None:
     """Report every error that can be found without fitting."""
-    warnings = emdsl.check(model, data, method=method, params=o.params(assignments), strict=strict, read=read)
+    warnings = emdsl.check(model, data or None, method=method, params=o.params(assignments), strict=strict, read=read)
     show("No errors in the model" + (" or the data." if data else "."))
     warn(warnings)
 
@@ -145,7 +145,7 @@ def init(
     """Write a commented starter model for a table."""
     from emdsl.tables import write_files
 
-    o.check_files([data], [output], False, force)
+    o.check_files(data, [output], False, force)
     write_files({output: emdsl.init(data, read=read).encode()})
 
 
@@ -234,7 +234,7 @@ def draw(
     """Draw multiple imputations, in the long layout of R's mice."""
     from emdsl.tables import check_table_format, render_table, write_files
 
-    beside_output = o.check_files([model, data], [output], False, force)
+    beside_output = o.check_files([model, *data], [output], False, force)
     check_table_format(output)
     with progress_bar() as progress:
         draws = emdsl.draw(
@@ -279,7 +279,7 @@ def apply(
 ) -> None:
     """Impute new rows with a saved fit."""
     delivery = Delivery(as_json, output, cells, report)
-    delivery.check([fit, data], force)
+    delivery.check([fit, *data], force)
     result = emdsl.apply(
         fit,
         data,

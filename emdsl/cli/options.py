@@ -12,7 +12,9 @@ from typer import Argument, Option
 from emdsl.errors import UsageError
 
 ModelFile = Annotated[str, Argument(metavar="MODEL", help="The .emm file.", show_default=False)]
-DataFile = Annotated[str, Argument(metavar="DATA", help="The table; - is standard input.", show_default=False)]
+DataFile = Annotated[
+    list[str], Argument(metavar="DATA...", help="The table, in one file or several; - is standard input.")
+]
 Output = Annotated[
     str | None, Option("--output", "-o", metavar="FILE", help="Write the filled table; - is standard output.")
 ]
@@ -38,6 +40,7 @@ _READING = {
     "thousands": (str, "CHAR", "The thousands separator, or none."),
     "header_row": (int, "N", "The row that holds the column names."),
     "format": (str, "NAME", "The data's format, where its name does not say."),
+    "date_order": (str, "dmy|mdy|ymd", "The order of day and month in dates such as 03/04/2021."),
 }
 
 
@@ -60,6 +63,11 @@ def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
     return with_options
 
 
+def one_table(paths: list[str]) -> str | list[str]:
+    """The data argument as the commands take it: only a single path can be a folder of partitions."""
+    return paths[0] if len(paths) == 1 else paths
+
+
 def params(settings: Sequence[str] | None) -> dict[str, Any]:
     found = {}
     for setting in settings or ():
@@ -72,12 +80,12 @@ def params(settings: Sequence[str] | None) -> dict[str, Any]:
 
 def check_files(inputs: Sequence[str], outputs: Sequence[str | None], as_json: bool, force: bool) -> bool:
     """Refuse a clash before any work is done. Returns whether a file goes to standard output."""
-    from emdsl.tables import check_destinations
+    from emdsl.tables import check_destinations, is_standard_output
 
     wanted = [path for path in outputs if path is not None]
     if list(inputs).count("-") > 1:
         raise UsageError("only one input can come from standard input")
-    if wanted.count("-") + as_json > 1:
+    if sum(map(is_standard_output, wanted)) + as_json > 1:
         raise UsageError("only one of --json and the output files can go to standard output")
     check_destinations(wanted, inputs, force)
-    return "-" in wanted
+    return any(map(is_standard_output, wanted))

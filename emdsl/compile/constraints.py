@@ -107,9 +107,12 @@ class ConstraintBuilder:
             place = place_name(self.data, origin, slots.first[np.argmax(bad)])
             hint = "look for a division by zero, the log of zero or the mean of no rows; `where` can leave it out"
             raise self.data.error(f"{place}: this constraint has no value", constraint.span, hint)
-        kept = self.add_rows(origin, values, lower, upper, slots.first, unknown & ~values.absent)
+        rounding = self._rounding(relation, values)
+        # Totals that share cells are checked against each other, so one of them takes the rounding of all.
+        shared = np.full(len(rounding), np.linalg.norm(rounding)) if scope == "group" and symbol == "=" else rounding
+        kept = self.add_rows(origin, values, lower, upper, slots.first, unknown & ~values.absent, shared)
 
-        margin = tolerance_for(values.size)
+        margin = tolerance_for(values.size) + rounding
         with np.errstate(invalid="ignore"):
             met = (values.known >= lower - margin) & (values.known <= upper + margin)
         if len(broken := np.flatnonzero(~kept & ~values.absent & ~met)):
@@ -122,6 +125,13 @@ class ConstraintBuilder:
             message = f"line {statement.line}: observed values alone break `{statement.text}` in {what}: "
             self.notices.append(Notice("observed_violation", message + listing(cases, len(broken), most=3)))
 
+    def _rounding(self, relation: nodes.Relation, values: Values) -> Floats:
+        """How far off each slot can be because a column holds 32-bit floats, as Stata's do by default."""
+        names = {use.name for use in names_in(relation.left, relation.right)} - set(self.data.model.params)
+        if not any(map(self.data.table.is_rounded_to_32_bits, names)):
+            return np.zeros(len(values.size))
+        return float(np.finfo(np.float32).eps) * np.nan_to_num(values.size, posinf=0.0)
+
     def within(self, width: nodes.Expr | None, slots: Slots) -> Floats | float:
         if width is None:
             return 0.0
@@ -131,7 +141,9 @@ class ConstraintBuilder:
             raise self.data.error("`within` needs a known number that is not negative", width.span)
         return widths
 
-    def add_rows(self, origin: Origin, values: Values, lower: Any, upper: Any, first: Ints, wanted: Mask) -> Mask:
+    def add_rows(
+        self, origin: Origin, values: Values, lower: Any, upper: Any, first: Ints, wanted: Mask, rounding: Any = 0.0
+    ) -> Mask:
         """Keep the wanted slots in which an unknown is left once like terms have cancelled."""
         function = values.function(len(self.algebra.links))
         function.linear.eliminate_zeros()
@@ -139,7 +151,9 @@ class ConstraintBuilder:
         slots = np.flatnonzero(wanted)
         lower, upper = (np.broadcast_to(np.asarray(end, dtype=float), len(wanted))[slots] for end in (lower, upper))
         self._runs.append(
-            _Run(origin, function.take(slots), lower, upper, tolerance_for(values.size[slots]), first[slots])
+            _Run(
+                origin, function.take(slots), lower, upper, (tolerance_for(values.size) + rounding)[slots], first[slots]
+            )
         )
         return wanted
 

@@ -169,7 +169,7 @@ class Result:
 
         if not isinstance(path, str | os.PathLike):
             raise UsageError(f"give the name of a file to write, not a {type(path).__name__}")
-        check_destinations([path], [self.source.table.source, self.model.source.name], force)
+        check_destinations([path], [*self.source.table.sources, self.model.source.name], force)
         write_files({os.fspath(path): content()})
 
     def __repr__(self) -> str:

@@ -256,3 +256,25 @@ def test_a_text_that_its_column_never_holds_is_a_warning(line):
 def test_a_condition_finds_a_value_however_its_column_stores_it(flag, condition):
     result = fit(f"var y; missing y where {condition}; y ~ 1; y >= 9 where {condition}", {"y": [1, 0, 3], "flag": flag})
     assert result.data.y.tolist() == [1, 9, 3] and "no_rows" not in codes(result)
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (30, 8)])
+def test_margins_need_agree_only_to_the_32_bits_that_they_are_stored_in(shape):
+    generator, (a, b) = np.random.default_rng(0), np.indices(shape).reshape(2, -1)
+    truth = np.exp(generator.normal(3, 1, shape) + generator.normal(0, 1.5, (shape[0], 1)))
+    y = np.where(generator.random(truth.size) < 0.3, np.nan, truth.ravel())
+    data = {"a": a, "b": b, "y": y, "ta": truth.sum(axis=1)[a], "tb": truth.sum(axis=0)[b]}
+    data = {name: values.astype(np.float32) for name, values in data.items()}
+    model = "var y\nfactor a, b\ny ~ a + b\nsum(y) = ta by a\nsum(y) = tb by b\n"
+    result = emdsl.solve(model, data)
+    filled = result.data["y"].to_numpy().reshape(shape)
+    for axis in (0, 1):
+        assert filled.sum(axis=axis) == pytest.approx(truth.sum(axis=axis), abs=1e-7 * truth.sum())
+    assert not result.warnings
+    with pytest.raises(emdsl.ConflictError):
+        emdsl.solve(model, data | {"tb": data["tb"] * np.float32(1.0001)})
+
+
+def test_a_code_counts_as_its_number_and_stays_in_the_table():
+    result = emdsl.solve('var x, y\ncode "-" = 0\ny ~ x\n', {"x": [0, 1, 2, 3], "y": ["-", "2", "4", None]})
+    assert (result.data["y"][0], result.cells["value"][0]) == ("-", pytest.approx(6))
