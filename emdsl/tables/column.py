@@ -210,6 +210,11 @@ def replaced(cells: pl.Series, rows: np.ndarray, new: pl.Series) -> pl.Series:
     return pl.concat([cells, new.alias(cells.name)]).gather(source)
 
 
+def emptied(cells: pl.Series, mask: pl.Series | np.ndarray) -> pl.Series:
+    """A copy that is null where `mask` is true. For text, this is many times as fast as `set`."""
+    return cells.clear(1).zip_with(pl.Series(mask), cells) if len(cells) > 1 else cells.set(pl.Series(mask), None)
+
+
 def _filled_numbers(cells: pl.Series, rows: np.ndarray, values: np.ndarray) -> pl.Series:
     new = pl.Series(values).fill_nan(None)
     # A column keeps its type only if that holds the values exactly; rounded, they would miss their constraints.

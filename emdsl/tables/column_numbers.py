@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from emdsl.tables import numerals
-from emdsl.tables.column import NUMBER, Column, replaced
+from emdsl.tables.column import NUMBER, Column, emptied, replaced
 from emdsl.tables.notation import NO_NUMBER, Notation, strip_notation, thousands_separator
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.ranges import Limits, RangeTexts, find_ranges
@@ -73,8 +73,14 @@ def text_numbers(
     column: Column, missing: Sequence[str], codes: Codes, style: NumberStyle, table_marks: TableMarks
 ) -> Numbers:
     """From a column of text, or of mixed types."""
-    text = column.text().str.strip_chars()
-    plain = text.cast(pl.Float64, strict=False).to_numpy()
+    text = column.text()
+    parsed = text.cast(pl.Float64, strict=False)
+    if parsed.null_count() > text.null_count():
+        text = text.str.strip_chars()
+        parsed = text.cast(pl.Float64, strict=False)
+    plain = parsed.to_numpy()
+    if column.types is None and not codes and _are_plain_decimals(text, parsed, style):
+        return replace(typed_numbers(plain, missing, {}), mark=".")
     # Spellings are looked up only among the cells that are not plain numbers, which are few.
     is_odd = np.isnan(plain)
     absent, odd = is_odd.copy(), text.filter(is_odd)
@@ -85,8 +91,8 @@ def text_numbers(
     coded = {code: (text.fill_null("") == code.strip()).to_numpy() for code in codes}
     typed = np.zeros(len(text), dtype=bool) if column.types is None else column.types == NUMBER
     hidden = np.logical_or.reduce([absent, stated, typed, *coded.values()])
-    text = text.set(pl.Series(hidden), None)
-    if (is_odd & ~hidden).any():
+    text = emptied(text, hidden)
+    if (is_odd & ~hidden).any() and text.filter(is_odd).str.contains(r"\d").any():
         numbers = _published_numbers(text, np.where(typed, plain, np.nan), style, table_marks)
     else:
         reading = numerals.read_numbers(text, style, table_marks)
@@ -99,6 +105,13 @@ def text_numbers(
     for code in codes:
         coded[code] = coded[code] | np.isin(numbers.values, numerals.missing_numbers([code], numbers.mark))
     return _with_codes(numbers, codes, coded).without(stated)
+
+
+def _are_plain_decimals(text: pl.Series, parsed: pl.Series, style: NumberStyle) -> bool:
+    """Whether every cell is empty, NA or a number as a program writes it, and one of the first proves the point."""
+    if style.stated_mark == "," or not numerals.proves_point(text.head(100)):
+        return False
+    return parsed.null_count() == text.null_count() or bool((text.filter(parsed.is_null()) == "NA").all())
 
 
 def _published_numbers(text: pl.Series, typed: np.ndarray, style: NumberStyle, table_marks: TableMarks) -> Numbers:

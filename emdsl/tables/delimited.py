@@ -17,11 +17,19 @@ from emdsl.tables.decoding import decode
 from emdsl.tables.names import header_names, shown
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.options import ReadOptions
-from emdsl.tables.splitting import Records, guess_delimiter, quote_all, split_records, unquote, unquote_all
+from emdsl.tables.splitting import (
+    Records,
+    guess_delimiter,
+    quote_all,
+    split_records,
+    split_regular,
+    unquote,
+    unquote_all,
+)
 from emdsl.tables.stores import Store
 from emdsl.tables.table import Table
 
-_STYLE_ROWS = 5000
+_STYLE_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -47,16 +55,17 @@ class DelimitedStore(Store):
     dialect: Dialect
     titles: tuple[tuple[str, ...], ...] = ()
     other_rows: tuple[tuple[int, tuple[str, ...]], ...] = ()
+    may_have_quotes: bool = True
 
     def column(self, position: int) -> Column:
-        return Column(unquote_all(self.fields[position]))
+        return Column(unquote_all(self.fields[position], self.may_have_quotes))
 
     def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
         fields, sources = list(self.fields), self.column(position).rows_like(cells)
         copies = fields[position].gather(np.maximum(sources, 0))
         new = copies.zip_with(pl.Series(sources >= 0), self.as_fields(position, cells.text(), numbers=False))
         fields[position] = replaced(fields[position], rows, new)
-        return replace(self, fields=tuple(fields))
+        return replace(self, fields=tuple(fields), may_have_quotes=True)
 
     def as_fields(self, position: int, text: pl.Series, numbers: bool) -> pl.Series:
         """New cells of a column, quoted and padded as its others are: its other numbers, if these are `numbers`."""
@@ -81,6 +90,7 @@ class DelimitedStore(Store):
             dialect=replace(self.dialect, declares_delimiter=False),
             titles=(),
             other_rows=(),
+            may_have_quotes=any(store.may_have_quotes for store in (self, *others)),
         )
 
 
@@ -96,22 +106,22 @@ def read_delimited(content: bytes, source: str, options: ReadOptions, expected: 
     stated_row = options.header_row and max(1, options.header_row - lines_before)
     from_header = re.split(r"\r\n|\r|\n", text, maxsplit=stated_row - 1)[-1] if stated_row and stated_row > 1 else text
     delimiter = options.delimiter or (declared[1] if declared else guess_delimiter(from_header, expected, usual))
-    records = split_records(text, delimiter)
+    records = split_regular(text, delimiter) or split_records(text, delimiter)
     sizes.check_columns(records.width(), source)
     found = layout.find_header(records.head(), expected)
     if found is None:  # a long run of empty lines, at most
-        found = next((index for index in range(len(records.lines)) if "".join(records.cells(index)).strip()), None)
-    header = layout.checked_header(found, stated_row, len(records.lines), source)
-    raw_header = records.lines[header].split(records.separator)
+        found = next((index for index in range(len(records)) if "".join(records.cells(index)).strip()), None)
+    header = layout.checked_header(found, stated_row, len(records), source)
+    raw_header = records.fields(header)
+    if records.rest and (header >= len(records.lines) or len(raw_header) != len(records.rest)):
+        records = split_records(text, delimiter)
 
     advice = "Delete its empty lines, and give every row all its cells"
-    sizes.check_cells(len(records.lines), len(raw_header), len(content), source, advice)
-    lines = pl.Series(records.lines[header + 1 :], dtype=pl.String)
-    lengths = lines.str.count_matches(records.separator, literal=True).to_numpy().astype(np.int64) + 1
-    fields = _split_fields(lines, records.separator, len(raw_header))
+    sizes.check_cells(len(records), len(raw_header), len(content), source, advice)
+    grid = records.grid(header + 1, len(raw_header))
+    fields, lengths, blank = grid.fields, grid.lengths, grid.blank
     n_columns = _named_width(records.cells(header), fields)
-    blank = (lines.str.strip_chars() == "").to_numpy()
-    empty = blank if n_columns == 1 else lines.str.contains(rf'^(?:[\s{records.separator}]|"")*$').to_numpy()
+    empty = blank if n_columns == 1 else grid.empty
     body = layout.Body(
         source=source,
         first_line=header + 2 + lines_before,
@@ -138,9 +148,8 @@ def read_delimited(content: bytes, source: str, options: ReadOptions, expected: 
             delimiter, decoded.encoding, decoded.has_mark, records.line_end, records.ends_with_line_end, bool(declared)
         ),
         titles=tuple(tuple(line.split(records.separator)) for line in records.lines[:header]),
-        other_rows=tuple(
-            (int(above[i]), tuple(records.lines[header + 1 + i].split(records.separator))) for i in others
-        ),
+        other_rows=tuple((int(above[i]), tuple(records.fields(header + 1 + i))) for i in others.tolist()),
+        may_have_quotes='"' in text,
     )
     notes = [decoded.note] if decoded.note else []
     if options.header_row is None:
@@ -149,10 +158,6 @@ def read_delimited(content: bytes, source: str, options: ReadOptions, expected: 
     style = NumberStyle(options.decimal, options.thousands, delimiter if len(raw_header) > 1 else ",")
     names = header_names([unquote(field) for field in raw_header[:n_columns]])
     return Table(names, int(keep.sum()), source, store, (*notes, *body_notes), style)
-
-
-def _split_fields(lines: pl.Series, separator: str, width: int) -> list[pl.Series]:
-    return [series.alias("") for series in lines.str.split_exact(separator, width - 1).struct.unnest()]
 
 
 def _named_width(header: Sequence[str], fields: Sequence[pl.Series]) -> int:
@@ -170,9 +175,9 @@ def _trailing_delimiters(surplus: np.ndarray) -> tuple[pl.Series, ...]:
 
 
 def _check_length(records: Records, index: int, n_columns: int, delimiter: str, source: str, lines_before: int) -> None:
-    line = records.lines[index]
-    length = line.count(records.separator) + 1
-    if length > n_columns and not any(unquote(field).strip() for field in line.split(records.separator)[n_columns:]):
+    fields = records.fields(index)
+    length = len(fields)
+    if length > n_columns and not any(unquote(field).strip() for field in fields[n_columns:]):
         return
     number = lines_before + index + 1 + sum(earlier.count("\n") for earlier in records.lines[:index])
     advice = (
@@ -182,7 +187,7 @@ def _check_length(records: Records, index: int, n_columns: int, delimiter: str, 
     )
     raise DataError(
         f"Line {number} of {source} has {length} {'field' if length == 1 else 'fields'}, but the header has "
-        f"{n_columns}: {shown(line.replace(records.separator, delimiter))}. {advice}, "
+        f"{n_columns}: {shown(delimiter.join(fields))}. {advice}, "
         "or give --delimiter or --header-row if the file was misread."
     )
 

@@ -102,7 +102,7 @@ def _joined_text(tables: Sequence[Table], orders: Sequence[Sequence[int]]) -> St
     if len({store.dialect.encoding for store in stores}) > 1:
         dialect = replace(dialect, encoding="utf-8")
     other_rows = (*others, *((n_rows, row) for row in footnotes))
-    return replace(first, fields=tuple(fields), dialect=dialect, other_rows=other_rows)
+    return replace(first, fields=tuple(fields), dialect=dialect, other_rows=other_rows, may_have_quotes=True)
 
 
 def _joined_columns(tables: Sequence[Table], orders: Sequence[Sequence[int]]) -> Store:

@@ -88,6 +88,11 @@ def unambiguous(text: pl.Series) -> pl.Series:
     return (text + "0").alias("").zip_with(text.str.contains(_AMBIGUOUS).fill_null(False), text)
 
 
+def proves_point(trimmed: pl.Series) -> bool:
+    """Whether a cell has a point that cannot separate thousands."""
+    return any(cell and "." in cell and not re.match(_AMBIGUOUS, cell) for cell in trimmed.to_list())
+
+
 def proven_marks(trimmed: pl.Series) -> dict[str, int]:
     """For each decimal mark, how many cells are numbers with it alone."""
     marked = trimmed.filter(trimmed.str.contains(r"^[-+\u2212]?[.,]?[0-9]") & trimmed.str.contains("[.,]"))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import gzip
+import io
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -58,6 +60,16 @@ def _render_delimited(table: Table, found: str) -> bytes:
             )
     if delimiter != dialect.delimiter:
         columns = [_requoted(fields, delimiter) for fields in columns]
+    top = [f"sep={delimiter}"] if dialect.declares_delimiter else []
+    top += [*map(line, store.titles), line(store.header)]
+    is_regular = len(table.names) > 1 and not store.other_rows and not any(fields.has_nulls() for fields in columns)
+    if is_regular and dialect.encoding == "utf-8" and dialect.ends_with_line_end and delimiter.isascii():
+        file = io.BytesIO()
+        file.write(("\ufeff" * dialect.has_byte_order_mark + dialect.line_end.join([*top, ""])).encode())
+        settings: dict[str, Any] = {"separator": delimiter, "line_terminator": dialect.line_end, "quote_style": "never"}
+        _numbered(columns).write_csv(file, include_header=False, **settings)
+        return file.getvalue()
+
     lines = _joined(columns, delimiter)
     if len(table.names) == 1 and len(lines) and not lines[-1].strip():
         lines = replaced(lines, np.array([len(lines) - 1]), pl.Series(['""']))  # or it would read as padding
@@ -67,8 +79,6 @@ def _render_delimited(table: Table, found: str) -> bytes:
         others = pl.Series([line(fields) for _, fields in store.other_rows], dtype=pl.String)
         lines = pl.concat([lines, others]).gather(order)
 
-    top = [f"sep={delimiter}"] if dialect.declares_delimiter else []
-    top += [*map(line, store.titles), line(store.header)]
     text = dialect.line_end.join([*top, *lines.to_list(), *([""] if dialect.ends_with_line_end else [])])
     try:
         return (("\ufeff" if dialect.has_byte_order_mark else "") + text).encode(dialect.encoding)
@@ -79,8 +89,12 @@ def _render_delimited(table: Table, found: str) -> bytes:
 def _joined(columns: Sequence[pl.Series], delimiter: str) -> pl.Series:
     if not columns:
         return pl.Series([], dtype=pl.String)
-    frame = pl.DataFrame({str(position): fields for position, fields in enumerate(columns)})
-    return frame.select(pl.concat_str(pl.all(), separator=delimiter, ignore_nulls=True)).to_series().alias("")
+    joined = pl.concat_str(pl.all(), separator=delimiter, ignore_nulls=True)
+    return _numbered(columns).select(joined).to_series().alias("")
+
+
+def _numbered(columns: Sequence[pl.Series]) -> pl.DataFrame:
+    return pl.DataFrame({str(position): fields for position, fields in enumerate(columns)})
 
 
 def _requoted(fields: pl.Series, delimiter: str) -> pl.Series:

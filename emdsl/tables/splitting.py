@@ -10,28 +10,73 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
+from emdsl.tables.column import emptied
 from emdsl.tables.layout import HEADER_SEARCH_ROWS, could_name_columns, find_header
 from emdsl.tables.names import loose
 from emdsl.tables.numerals import looks_numeric
+from emdsl.tables.sizes import MOST_COLUMNS
 
 _QUOTED = r'(?s)^ *"(.*)" *$'
+_WHOLE_FIELD = r'^(?:[^"]*|"(?:[^"]|"")*")$'
 _SAMPLE_CHARACTERS = 300_000
 _LONGEST_PREAMBLE = 500
 
 
 @dataclass(frozen=True, eq=False)
+class Grid:
+    """Lines as columns of fields, null where a line stops short. The arrays have one entry for each line."""
+
+    fields: list[pl.Series]
+    lengths: np.ndarray  # how many fields
+    blank: np.ndarray  # not even a delimiter
+    empty: np.ndarray  # no cell holds anything
+
+
+@dataclass(frozen=True, eq=False)
 class Records:
+    """A text's lines. Those after the first few may be in `rest` instead, as columns of fields."""
+
     lines: list[str]
     separator: str  # stands in for the delimiter
     line_end: str
     ends_with_line_end: bool
+    rest: tuple[pl.Series, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.lines) + (len(self.rest[0]) if self.rest else 0)
+
+    def fields(self, index: int) -> list[str]:
+        if index < len(self.lines):
+            return self.lines[index].split(self.separator)
+        return [column[index - len(self.lines)] for column in self.rest]
 
     def cells(self, index: int) -> list[str]:
-        return [unquote(field) for field in self.lines[index].split(self.separator)]
+        return [unquote(field) for field in self.fields(index)]
+
+    def grid(self, start: int, width: int) -> Grid:
+        """The lines from `start` on, as `width` columns, which must be the width of any `rest`."""
+        lines = pl.Series(self.lines[start:], dtype=pl.String)
+        fields = [series.alias("") for series in lines.str.split_exact(self.separator, width - 1).struct.unnest()]
+        lengths = lines.str.count_matches(self.separator, literal=True).to_numpy().astype(np.int64) + 1
+        blank = (lines.str.strip_chars() == "").to_numpy()
+        empty = lines.str.contains(rf'^(?:[\s\x{{{ord(self.separator):x}}}]|"")*$').to_numpy()
+        if not self.rest:
+            return Grid(fields, lengths, blank, empty)
+        n_rest = len(self.rest[0])
+        hollow = np.arange(n_rest)
+        for column in self.rest:
+            hollow = hollow[column.gather(hollow).str.contains(r'^(?:\s|"")*$').to_numpy()] if len(hollow) else hollow
+        return Grid(
+            [pl.concat(parts, rechunk=False) for parts in zip(fields, self.rest, strict=True)],
+            np.append(lengths, np.full(n_rest, width)),
+            np.append(blank, np.zeros(n_rest, dtype=bool)),
+            np.append(empty, np.isin(np.arange(n_rest), hollow)),
+        )
 
     def width(self) -> int:
         """The most fields in any line that could be the header."""
@@ -70,19 +115,57 @@ def split_records(text: str, delimiter: str) -> Records:
     return Records(lines, separator, line_end[-3:] if line_end != "\r\r\r\n" else "\r\n", ends_with_line_end)
 
 
+def split_regular(text: str, delimiter: str) -> Records | None:
+    """As `split_records`, but several times as fast, where polars' own reader is sure to split the same way.
+
+    That is a long text whose later lines all have the same number of fields, none with a delimiter or a line end in
+    it. For any other, None.
+    """
+    first = re.match(rf"(?:[^\n]*\n){{{_LONGEST_PREAMBLE + HEADER_SEARCH_ROWS}}}(?=.)", text)
+    if first is None or first[0].count('"') % 2 or delimiter == " " or not delimiter.isascii():
+        return None
+    head = split_records(first[0], delimiter)
+    width, rest = len(head.fields(len(head) - 1)), text[first.end() :].encode()
+    if len(head) != first[0].count("\n") or not 1 < width <= MOST_COLUMNS or rest.startswith(b"\xef\xbb\xbf"):
+        return None
+    characters = np.frombuffer(rest, dtype=np.uint8)
+    n_lines = _count(characters, "\n") + (not rest.endswith(b"\n"))
+    # polars refuses a line that is too long, so with this total none is too short.
+    if _count(characters, delimiter) != n_lines * (width - 1) or (b"\r" in rest and re.search(rb"\r(?!\n)", rest)):
+        return None
+    try:
+        columns = pl.read_csv(
+            rest, has_header=False, separator=delimiter, quote_char=None, infer_schema=False, empty_string_is_null=False
+        ).get_columns()
+    except (pl.exceptions.PolarsError, OSError):
+        return None
+    if len(columns) != width or len(columns[0]) != n_lines:
+        return None
+    if b'"' in rest and not all(column.str.contains(_WHOLE_FIELD).all() for column in columns):
+        return None
+    return replace(head, ends_with_line_end=rest.endswith(b"\n"), rest=tuple(column.alias("") for column in columns))
+
+
+def _count(characters: np.ndarray, wanted: str) -> int:
+    step = 2**18  # small enough for the comparison to stay in the cache
+    return sum(
+        int(np.count_nonzero(characters[at : at + step] == ord(wanted))) for at in range(0, len(characters), step)
+    )
+
+
 def unquote(field: str) -> str:
     match = re.match(_QUOTED, field)
     return match[1].replace('""', '"') if match else field
 
 
-def unquote_all(fields: pl.Series) -> pl.Series:
+def unquote_all(fields: pl.Series, may_have_quotes: bool = True) -> pl.Series:
     """The cells that these fields stand for, null where empty."""
-    if fields.str.contains('"', literal=True).any():
+    if may_have_quotes and fields.str.contains('"', literal=True).any():
         trimmed = fields.str.strip_chars(" ")
         is_quoted = trimmed.str.starts_with('"') & trimmed.str.ends_with('"') & (trimmed.str.len_bytes() > 1)
         inner = trimmed.str.strip_prefix('"').str.strip_suffix('"').str.replace_all('""', '"', literal=True)
         fields = inner.zip_with(is_quoted.fill_null(False), fields)
-    return fields.set(fields.eq_missing(""), None)
+    return emptied(fields, fields.eq_missing(""))
 
 
 def quote_all(text: pl.Series, delimiter: str, always: bool = False) -> pl.Series:

@@ -119,6 +119,20 @@ class Table:
         others = column.take(np.flatnonzero(numbers.unreadable)).text().str.strip_chars()
         return "date" if not has_numbers and hints.look_like_dates(others) else "text"
 
+    def hole_counts(self, names: Sequence[str], missing: Sequence[str] = ()) -> dict[str, int]:
+        """How many cells are missing in each of these columns that has any, whatever else it holds."""
+        counts = {}
+        for name in names:
+            position = self.names.index(name) if name in self.names else self._position(name)
+            numbers = self._read(position, missing)
+            holes = np.isnan(numbers.values)
+            if numbers.unreadable is not None:
+                holes &= ~numbers.unreadable
+            if position in self.fills:
+                holes[self.fills[position][0]] = np.isnan(self.fills[position][1])
+            counts[name] = int(holes.sum())
+        return {name: count for name, count in counts.items() if count}
+
     def has_ranges(self, name: str, missing: Sequence[str] = ()) -> bool:
         """Whether `limits` can read the column, though `numeric` cannot."""
         numbers = self._read(self._position(name), missing)

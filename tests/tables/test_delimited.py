@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from emdsl.errors import DataError, UsageError
-from emdsl.tables import ReadOptions, open_table, render_table
+from emdsl.tables import ReadOptions, delimited, open_table, render_table
 
 nan = np.nan
 CLEAN = "région,code,staff,wage\nGenève,007,1200,1.50\nZürich,010,,1234.25\nMálaga,3,15,\nGenève,4,7,-2.5\n"
@@ -199,3 +199,43 @@ def test_standard_input(monkeypatch):
 def test_absent_file(tmp_path):
     with pytest.raises(DataError, match="does not exist"):
         open_table(tmp_path / "absent.csv")
+
+
+def test_holes_are_counted_in_any_column(read):
+    table = read("n,t,full,r\n1,x,a,<5\n,NA,b,:\n-9,,c,1\n")
+    assert table.hole_counts(table.names, ["-9"]) == {"n": 2, "t": 2, "r": 1}
+    assert table.filled({"n": ([1, 2], [2.0, nan])}).hole_counts(["n"]) == {"n": 1}
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        "1,2,3",
+        '"a",""," b ""c"" "',
+        ",,",
+        "é,NA, 3 ",
+        "",
+        "1,2",
+        "1,2,3,4",
+        '"a,b",2',
+        '"a\nb",2,3',
+        '5",2,3',
+        "1,\r2,3",
+    ]
+    + ['1,2,"a\nb,c,d"', "1,2\n1,2,3,4", "\ufeff1,2,3", "#1,2,3"],
+)
+def test_a_long_file_is_split_the_same_by_either_method(read, monkeypatch, odd, end):
+    def outcome(content):
+        try:
+            table = read(content)
+        except DataError as error:
+            return str(error)
+        return table.notes, table.to_native().rows(), render_table(table, "out.csv")
+
+    lines = ["a,b,c", *["7,,9"] * 600]
+    contents = [end.join([*lines[:at], odd, *lines[at:]]) + last for at, last in [(560, end), (580, end), (601, "")]]
+    assert delimited.split_regular(end.join(lines), ",") is not None
+    quick = list(map(outcome, contents))
+    monkeypatch.setattr(delimited, "split_regular", lambda *_: None)
+    assert quick == list(map(outcome, contents))
