@@ -9,6 +9,7 @@ from emdsl.backend import Backend
 
 if TYPE_CHECKING:
     from emdsl.ir.problem import Problem, Solution
+    from emdsl.settings import Clock
 
 STATUS: dict[str, Any] = {
     "optimal": "solved",
@@ -25,6 +26,13 @@ class CvxpyBackend(Backend):
     how_to_install = "Run `pip install cvxpy`, which needs C++ and Rust compilers where it has no wheel"
 
     def solve(self, problem: Problem, time_limit: float | None = None) -> Solution:
+        from emdsl.settings import Clock
+        from emdsl.waiting import interruptible
+
+        clock = Clock(time_limit)
+        return interruptible(lambda: self._solve(problem, clock), clock)
+
+    def _solve(self, problem: Problem, clock: Clock) -> Solution:
         import cvxpy as cp
         import numpy as np
 
@@ -53,12 +61,11 @@ class CvxpyBackend(Backend):
         programme = cp.Problem(cp.Minimize(objective), rules)
         for tolerance in TOLERANCES:
             options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+            seconds = clock.remaining() or np.inf
             try:
                 with warnings.catch_warnings():
-                    warnings.simplefilter(
-                        "ignore"
-                    )  # "may be inaccurate": the status says so, and the point is rechecked
-                    programme.solve(solver=cp.CLARABEL, warm_start=False, time_limit=time_limit or np.inf, **options)
+                    warnings.simplefilter("ignore")  # "may be inaccurate": the status says so too
+                    programme.solve(solver=cp.CLARABEL, warm_start=False, time_limit=seconds, **options)
                 break
             except cp.SolverError:
                 continue

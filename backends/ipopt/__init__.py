@@ -8,6 +8,7 @@ from emdsl.backend import Backend
 
 if TYPE_CHECKING:
     from emdsl.ir.problem import Problem, Solution
+    from emdsl.settings import Clock
 
 # IPOPT's return codes. 3 and -2 are a step too small to take and a failed restoration, both common at a flat optimum.
 STATUS: dict[int, Any] = {
@@ -43,6 +44,13 @@ class IpoptBackend(Backend):
     )
 
     def solve(self, problem: Problem, time_limit: float | None = None) -> Solution:
+        from emdsl.settings import Clock
+        from emdsl.waiting import interruptible
+
+        clock = Clock(time_limit)
+        return interruptible(lambda: self._solve(problem, clock), clock)
+
+    def _solve(self, problem: Problem, clock: Clock) -> Solution:
         import cyipopt
 
         from emdsl.ir.problem import Solution
@@ -59,7 +67,8 @@ class IpoptBackend(Backend):
             cl=callbacks.row_lower,
             cu=callbacks.row_upper,
         )
-        for name, value in (OPTIONS | ({"max_wall_time": float(time_limit)} if time_limit else {})).items():
+        seconds = clock.remaining()
+        for name, value in (OPTIONS | ({"max_wall_time": float(seconds)} if seconds else {})).items():
             programme.add_option(name, value)
         x, report = programme.solve(callbacks.start)
         message = "IPOPT: " + report["status_msg"].decode().partition(". ")[0].rstrip(".")

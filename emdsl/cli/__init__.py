@@ -10,6 +10,20 @@ from emdsl.errors import EmdslError
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command line on `arguments`, by default the process's own. It always ends in SystemExit."""
+    try:
+        _run(arguments)
+    except SystemExit as stop:
+        from emdsl.waiting import a_solver_is_still_running
+
+        if arguments is None and stop.code and a_solver_is_still_running():
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(int(stop.code))
+        raise
+
+
+def _run(arguments: list[str] | None) -> None:
     from emdsl.cli.app import app
     from emdsl.cli.console import complain
 

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from emdsl.compile.constraints import place_name
 from emdsl.compile.data import Data
-from emdsl.errors import ConflictError
+from emdsl.errors import ConflictError, TimeLimitError
 from emdsl.ir.system import HELPER, Constraints, Statement, System
 from emdsl.notices import count, listing, number
 from emdsl.numerics.arrays import NO_INDEX, Ints, linked, row_sums
-from emdsl.presolve.linear import entry_ends, polytope
-from emdsl.presolve.reduce import Infeasible, presolve
+from emdsl.presolve.linear import polytope, term_ranges
+from emdsl.presolve.reduce import NO_LIMIT, Infeasible, presolve
+from emdsl.presolve.rounding import TEST_SECONDS, rounding_fails
+from emdsl.settings import Clock
 
 Test = Callable[[System], bool]
 ROWS_SHOWN = 4  # for each line
 
 
-def presolve_fails(system: System) -> bool:
+def presolve_fails(system: System, clock: Clock = NO_LIMIT) -> bool:
     try:
-        presolve(system)
+        presolve(system, clock)
     except Infeasible:
         return True
     return False
@@ -31,20 +34,33 @@ def presolve_fails(system: System) -> bool:
 def explain(
     system: System,
     data: Data,
-    conflicts: Test = presolve_fails,
+    conflicts: Test | None = None,
     suspects: Ints = NO_INDEX,
     also: Statement | None = None,
+    clock: Clock = NO_LIMIT,
 ) -> ConflictError:
-    """`conflicts` says whether a system has no solution; `also` is a statement that it takes for granted."""
-    search = _Search(system, conflicts, cheap=conflicts is presolve_fails)
-    rows = search.minimal_rows(suspects)
+    """The error for a system that has no solution. It names a set of lines and rows of which none can be spared.
+
+    Args:
+        system: the system as it was before the presolve.
+        data: the table, for the names of rows and groups.
+        conflicts: says whether a system has no solution. By default, the presolve does.
+        suspects: rows of the constraints to try first.
+        also: a statement that `conflicts` takes for granted, which is named with the others.
+        clock: once its limit passes, the smallest conflicting set so far is reported.
+    """
+    search = _Search(system, conflicts or partial(presolve_fails, clock=clock), clock, cheap=conflicts is None)
+    try:
+        rows, note = search.minimal_rows(suspects), []
+    except TimeLimitError:
+        rows, note = search.smallest, ["the time limit passed during the diagnosis, so some of these may play no part"]
     constraints = system.constraints.take(rows)
     statements = [constraints.origins[origin].statement for origin in constraints.origin]
     ordered = sorted(dict.fromkeys(statements + ([also] if also else [])), key=lambda statement: statement.line)
     lines = tuple(dict.fromkeys(statement.line for statement in ordered))
     subject = f"line {lines[0]} cannot" if len(lines) == 1 else f"lines {listing(map(str, lines), most=99)} cannot all"
     text = [f"{data.model.source.name}: the constraints conflict: {subject} hold"]
-    if headline := _overdrawn_total(constraints, data):
+    if headline := _unattainable_total(constraints, data):
         text.append(headline)
     for statement in ordered:
         own = [row for row, source in enumerate(statements) if source == statement]
@@ -56,23 +72,44 @@ def explain(
             text.append(f"      and {len(own) - ROWS_SHOWN:,} more")
     if disagreement := _disagreeing_totals(constraints):
         text.append(disagreement)
-    return ConflictError("\n".join(text), lines)
+    return ConflictError("\n".join(text + note), lines)
+
+
+def explain_whole_numbers(system: System, data: Data, clock: Clock = NO_LIMIT) -> ConflictError:
+    """The error for constraints that only fractions can meet. It names the `integer` line at fault, if one alone is."""
+    lines = [Statement(own.span.line, own.text, "integer") for own in data.model.integers]
+    # One line may be hard to decide while another plainly fails, so all get a short search first.
+    for seconds in (TEST_SECONDS / 20, TEST_SECONDS) if len(lines) > 1 else ():
+        fails = partial(rounding_fails, clock=clock, seconds=seconds)
+        for line, statement in zip(lines, data.model.integers, strict=True):
+            own = np.isin(system.cells.variable, [system.variables.index(name.name) for name in statement.columns])
+            if fails(alone := replace(system, cells=replace(system.cells, integer=own))):
+                return explain(alone, data, fails, also=line, clock=clock)
+    return explain(system, data, partial(rounding_fails, clock=clock), also=lines[-1], clock=clock)
 
 
 class _Search:
-    def __init__(self, system: System, conflicts: Test, cheap: bool) -> None:
-        self.system, self.conflicts = replace(system, equations=()), conflicts
+    """A deletion filter: drop whole lines, then unlinked blocks, then rows, as long as the rest still conflict."""
+
+    def __init__(self, system: System, conflicts: Test, clock: Clock, cheap: bool) -> None:
+        self.system, self.conflicts, self.clock = replace(system, equations=()), conflicts, clock
+        self.smallest = np.arange(len(system.constraints))  # of the sets of rows that are known to conflict
         self.pattern = system.constraints.function.pattern()
         self.is_bound = np.diff(self.pattern.indptr) == 1
-        self.budget = 400 if cheap and self.pattern.nnz < 20_000 else 50
+        self.tests_left = 400 if cheap and self.pattern.nnz < 20_000 else 50
 
     def fails(self, rows: Ints) -> bool:
         if not len(rows):
             return False
         part = replace(self.system, constraints=self.system.constraints.take(rows))
-        return self.conflicts(part.restrict(np.unique(self.pattern[rows].indices), np.zeros(len(part.cells))))
+        self.clock.remaining()
+        found = self.conflicts(part.restrict(np.unique(self.pattern[rows].indices), np.zeros(len(part.cells))))
+        if found and len(rows) < len(self.smallest):
+            self.smallest = rows
+        return found
 
     def with_bounds(self, rows: Ints, among: Ints) -> Ints:
+        """`rows`, and those of `among` that bound one of their cells."""
         bounds = among[self.is_bound[among]]
         cells = self.pattern.indices[self.pattern.indptr[bounds]]
         return np.union1d(rows, bounds[np.isin(cells, self.pattern[rows].indices)])
@@ -99,10 +136,10 @@ class _Search:
         return self._prune(rows, rows[self.is_bound[rows]])
 
     def _prune(self, rows: Ints, candidates: Ints) -> Ints:
-        """Drop what can go of the candidates, in halves. Out of budget, the set still conflicts but may be larger."""
+        """Drop the candidates that are not needed, by bisection. After the last test allowed, some may remain."""
         pending = [candidates]
-        while pending and self.budget > 0:
-            self.budget -= 1
+        while pending and self.tests_left > 0:
+            self.tests_left -= 1
             batch = pending.pop(0)
             if self.fails(fewer := np.setdiff1d(rows, batch)):
                 rows = fewer
@@ -148,7 +185,7 @@ def _requirement(system: System, constraints: Constraints, row: int, data: Data)
     return f"{place}: {subject} must be {_range(lower + 0.0, upper + 0.0)}{detail}"
 
 
-def _overdrawn_total(constraints: Constraints, data: Data) -> str | None:
+def _unattainable_total(constraints: Constraints, data: Data) -> str | None:
     """The commonest conflict, in one sentence: a single sum that the bounds on its cells put out of reach."""
     matrix = constraints.function.linear
     lengths = np.diff(matrix.indptr)
@@ -163,7 +200,7 @@ def _overdrawn_total(constraints: Constraints, data: Data) -> str | None:
         low, high = sorted((region.row_lower[bound] / weight, region.row_upper[bound] / weight))
         region.lower[cell], region.upper[cell] = max(region.lower[cell], low), min(region.upper[cell], high)
     known, lower, upper = constraints.function.constant[row], constraints.lower[row], constraints.upper[row]
-    least, most = (known + row_sums(matrix, ends)[row] for ends in entry_ends(region))
+    least, most = (known + row_sums(matrix, ends)[row] for ends in term_ranges(region))
     place = place_name(data, constraints.origins[constraints.origin[row]], constraints.place[row])
     if least == known > upper:
         return f"{place}: the observed cells already add up to {number(known)}, above the total of {number(upper)}"

@@ -1,6 +1,8 @@
-"""Facts about a set of linear constraints: implied ranges, dependent rows, fixed cells, hidden equalities."""
+"""Facts about a set of linear constraints: implied ranges, dependent rows, fixed cells, implicit equalities."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -22,18 +24,23 @@ from emdsl.numerics.arrays import (
 )
 from emdsl.numerics.factor import Factor
 from emdsl.numerics.raking import Polytope
+from emdsl.programmes import solve_programme
+from emdsl.settings import Clock
+
+LARGEST_STEP = 1e4  # HiGHS's tolerances are absolute, so a longer way is first covered in a larger unit
+DISTANT = 1e8  # a limit that is this many units away is left out of a programme
 
 
 def polytope(constraints: Constraints, lower: Floats, upper: Floats) -> Polytope:
-    """The linear parts of the rows."""
+    """The rows' linear parts, with the known part moved to the limits. `lower` and `upper` are (cells,)."""
     constant = constraints.function.constant
     return Polytope(
         constraints.function.linear, constraints.lower - constant, constraints.upper - constant, lower, upper
     )
 
 
-def entry_ends(region: Polytope) -> tuple[Floats, Floats]:
-    """The least and the most that each entry of the matrix can add to its row."""
+def term_ranges(region: Polytope) -> tuple[Floats, Floats]:
+    """The least and the most that each term, a weight times a cell, can add to its row: each (stored entries,)."""
     weights, cells = region.matrix.data, region.matrix.indices
     one, other = weights * region.lower[cells], weights * region.upper[cells]
     return np.minimum(one, other), np.maximum(one, other)
@@ -44,23 +51,28 @@ def implied_ranges(region: Polytope, rounds: int = 3) -> tuple[Floats, Floats]:
     matrix, rows = region.matrix, entry_rows(region.matrix)
     lower, upper = region.lower.copy(), region.upper.copy()
     for _ in range(rounds if np.isfinite(lower).any() or np.isfinite(upper).any() else 0):
-        least, most = entry_ends(Polytope(matrix, region.row_lower, region.row_upper, lower, upper))
-        high = (region.row_upper[rows] - _others(matrix, least, -np.inf)) / matrix.data
-        low = (region.row_lower[rows] - _others(matrix, most, np.inf)) / matrix.data
+        least, most = term_ranges(Polytope(matrix, region.row_lower, region.row_upper, lower, upper))
+        high = (region.row_upper[rows] - _sum_of_other_terms(matrix, least, -np.inf)) / matrix.data
+        low = (region.row_lower[rows] - _sum_of_other_terms(matrix, most, np.inf)) / matrix.data
         np.maximum.at(lower, matrix.indices, np.minimum(low, high))
         np.minimum.at(upper, matrix.indices, np.maximum(low, high))
     return lower, upper
 
 
-def _others(matrix: Sparse, ends: Floats, infinity: float) -> Floats:
-    rows, endless = entry_rows(matrix), np.isinf(ends)
-    finite = np.where(endless, 0.0, ends)
-    bounded = row_sums(matrix, endless.astype(float))[rows] == endless
+def _sum_of_other_terms(matrix: Sparse, ends: Floats, infinity: float) -> Floats:
+    """For each stored entry, the sum of `ends` over the rest of its row; `infinity` if one of those is infinite."""
+    rows, infinite = entry_rows(matrix), np.isinf(ends)
+    finite = np.where(infinite, 0.0, ends)
+    bounded = row_sums(matrix, infinite.astype(float))[rows] == infinite
     return np.where(bounded, row_sums(matrix, finite)[rows] - finite, infinity)
 
 
 class Equalities:
-    """matrix @ x = target, reduced to independent rows. Where there is a choice, the `expendable` ones go."""
+    """matrix @ x = target, reduced to independent rows. Where there is a choice, the `expendable` ones go.
+
+    `matrix` is (rows, unknowns); `target` and `expendable` are (rows,). `independent` lists the rows that are kept,
+    and `point`, (unknowns,), is the solution of least scaled norm.
+    """
 
     def __init__(self, matrix: Sparse, target: Floats, expendable: Mask | None = None) -> None:
         self._preference = np.ones(len(target)) if expendable is None else np.where(expendable, 1.0, 1e-3)
@@ -72,7 +84,11 @@ class Equalities:
             self.independent = np.delete(self.independent, self._dependent_rows())
             self._matrix = matrix[self.independent]
             self._factor = Factor(gram(self._matrix.T.tocsr()))
-        self.point = self._units * (self._matrix.T @ self._factor.solve(target[self.independent]))
+        self.point = self.solve(target)
+
+    def solve(self, target: Floats) -> Floats:
+        """The solution for another right-hand side, (rows,)."""
+        return self._units * (self._matrix.T @ self._factor.solve(target[self.independent]))
 
     def _dependent_rows(self) -> Ints:
         from scipy.linalg import qr
@@ -94,46 +110,103 @@ class Equalities:
         return np.abs(probes).max(axis=1) < 1e-9
 
 
-def always_tight(region: Polytope, spread: Floats) -> tuple[Mask, Mask] | None:
-    """Which lower and which upper ends, of the rows and then of the cells, every feasible point touches.
+def distance_to(region: Polytope) -> float:
+    """The most by which the origin misses a row or a bound."""
+    return float(np.concatenate([region.row_lower, -region.row_upper, region.lower, -region.upper]).max(initial=0.0))
 
-    None if there is no such point. One linear programme finds them all: scale the region up by a free factor and
-    push each slack towards 1 (Freund, Roundy and Todd).
+
+def in_units_of(region: Polytope, unit: float, allowance: float = 0.0) -> Polytope:
+    """The region for x / unit, without its distant limits, and with each row wider by `allowance` of those units."""
+    ends = [region.row_lower / unit - allowance, region.row_upper / unit + allowance]
+    ends += [region.lower / unit, region.upper / unit]
+    signs = (-1, 1, -1, 1)
+    return Polytope(
+        region.matrix,
+        *(np.where(sign * end > DISTANT, sign * np.inf, end) for sign, end in zip(signs, ends, strict=True)),
+    )
+
+
+def is_feasible(region: Polytope, clock: Clock) -> bool:
+    """False only if no point comes within a small part of one unit, however large the limits: iterative refinement."""
+    x = np.zeros(len(region.lower))
+    for _ in range(6):
+        reached = region.matrix @ x
+        steps = Polytope(
+            region.matrix, region.row_lower - reached, region.row_upper - reached, region.lower - x, region.upper - x
+        )
+        unit = distance if (distance := distance_to(steps)) > LARGEST_STEP else 1.0
+        found = solve_programme(np.zeros(len(x)), in_units_of(steps, unit, 1e-6 if unit > 1 else 1e-3), clock)
+        if found.x is None or unit == 1:
+            return found.status != "infeasible"
+        x = np.round(x + unit * found.x)
+    return True
+
+
+def implicit_equalities(region: Polytope, spread: Floats, integer: Mask, clock: Clock) -> tuple[Mask, Mask] | None:
+    """Which lower and which upper limits hold with equality at every feasible point: each (rows + cells,).
+
+    None if there is no feasible point. One linear programme finds them all: scale the region up by a free factor and
+    maximise the slacks, each up to 1 (Freund, Roundy and Todd). `spread` and `integer` are (cells,).
     """
-    from scipy.optimize import linprog
-
     low, high = implied_ranges(region)
     width = high - low
-    units = np.where(np.isfinite(width) & (width > 1e-6 * spread), width, spread)
+    units = np.where(np.isfinite(width) & ((width > 1e-6 * spread) | (integer & (width >= 1))), width, spread)
+    found = _never_slack(region, units, clock)
+    if not integer.any() or units.max() <= DISTANT:
+        return found
+    # That programme cannot resolve single units beside cells this large, so what it finds is checked.
+    none = np.zeros(sum(region.matrix.shape), dtype=bool)
+    if found is not None and np.any(found) and is_feasible(_with_slack(region, *found), clock):
+        return none, none
+    if found is None or np.any(found):
+        return (found or (none, none)) if is_feasible(region, clock) else None
+    return found
+
+
+def _with_slack(region: Polytope, at_lower: Mask, at_upper: Mask) -> Polytope:
+    """The points of the region at which these limits' slacks add up to half a unit or more."""
+    stacked = sparse.vstack([region.matrix, sparse.eye_array(len(region.lower))], format="csr")
+    least = np.append(region.row_lower, region.lower)[at_lower].sum()
+    least -= np.append(region.row_upper, region.upper)[at_upper].sum()
+    row = sparse.csr_array((stacked.T @ (at_lower.astype(float) - at_upper))[None])
+    return replace(
+        region,
+        matrix=sparse.vstack([region.matrix, row], format="csr"),
+        row_lower=np.append(region.row_lower, least + 0.5),
+        row_upper=np.append(region.row_upper, np.inf),
+    )
+
+
+def _never_slack(region: Polytope, units: Floats, clock: Clock) -> tuple[Mask, Mask] | None:
     origin = np.where(np.isfinite(region.lower), region.lower, np.where(np.isfinite(region.upper), region.upper, 0.0))
-    whole = sparse.vstack([region.matrix, sparse.eye_array(len(units))], format="csr")
-    offset = whole @ origin
-    whole = scaled(whole, columns=units)
-    norms = reciprocal(row_maxima(whole))
-    whole = scaled(whole, rows=norms)
+    stacked = sparse.vstack([region.matrix, sparse.eye_array(len(units))], format="csr")
+    offset = stacked @ origin
+    stacked = scaled(stacked, columns=units)
+    norms = reciprocal(row_maxima(stacked))
+    stacked = scaled(stacked, rows=norms)
     lower = (np.append(region.row_lower, region.lower) - offset) * norms
     upper = (np.append(region.row_upper, region.upper) - offset) * norms
     equal = lower == upper
-    floors, ceilings = np.flatnonzero(np.isfinite(lower) & ~equal), np.flatnonzero(np.isfinite(upper) & ~equal)
-    ends = np.append(lower[floors], -upper[ceilings])
-    sides = sparse.vstack([-whole[floors], whole[ceilings]])
-    found = linprog(
-        np.concatenate([np.zeros(len(units) + 1), -np.ones(len(ends))]),
-        A_ub=sparse.hstack([sides, ends[:, None], sparse.eye_array(len(ends))]),
-        b_ub=np.zeros(len(ends)),
-        A_eq=sparse.hstack(
-            [whole[np.flatnonzero(equal)], -lower[equal, None], sparse.csr_array((equal.sum(), len(ends)))]
-        ),
-        b_eq=np.zeros(equal.sum()),
-        bounds=[(None, None)] * len(units) + [(1e3, 1e6)] + [(0, 1)] * len(ends),
+    from_below, from_above = np.flatnonzero(np.isfinite(lower) & ~equal), np.flatnonzero(np.isfinite(upper) & ~equal)
+    ends = np.append(lower[from_below], -upper[from_above])
+    sides = sparse.vstack([-stacked[from_below], stacked[from_above]])
+    # The unknowns are the cells, the scale factor and the slacks.
+    equalities = [stacked[np.flatnonzero(equal)], -lower[equal, None], sparse.csr_array((equal.sum(), len(ends)))]
+    homogeneous = Polytope(
+        sparse.vstack([sparse.hstack([sides, ends[:, None], sparse.eye_array(len(ends))]), sparse.hstack(equalities)]),
+        np.append(np.full(len(ends), -np.inf), np.zeros(equal.sum())),
+        np.zeros(len(ends) + equal.sum()),
+        np.concatenate([np.full(len(units), -np.inf), [1e3], np.zeros(len(ends))]),
+        np.concatenate([np.full(len(units), np.inf), [1e6], np.ones(len(ends))]),
     )
-    if found.status == 2:
+    found = solve_programme(np.append(np.zeros(len(units) + 1), -np.ones(len(ends))), homogeneous, clock)
+    if found.status == "infeasible":
         return None
     at_lower, at_upper = np.zeros(len(lower), dtype=bool), np.zeros(len(lower), dtype=bool)
-    if found.status == 0:
+    if found.status == "optimal" and found.x is not None:
         tight = found.x[len(units) + 1 :] < 1e-5
         # With a finite scale factor a narrow slack may be given up for wider ones; the answer is then only partial.
         if tight.any() and found.x[len(units)] > 0.999e6 and ((found.x[len(units) + 1 :] < 0.999) & ~tight).any():
             return at_lower, at_upper
-        at_lower[floors], at_upper[ceilings] = tight[: len(floors)], tight[len(floors) :]
+        at_lower[from_below], at_upper[from_above] = tight[: len(from_below)], tight[len(from_below) :]
     return at_lower, at_upper

@@ -19,7 +19,7 @@ def split(system: System, by_column: bool = False) -> list[System]:
     Cells that no equation reaches, even through a constraint, make one last part without equations.
     """
     equations, size = system.equations, len(system.cells)
-    if _plainly_whole(system):
+    if _every_equation_has_every_cell(system):
         return [system]
     row_labels, cell_labels = linked(_incidence(system, by_column))
     own = row_labels[: len(equations)]
@@ -44,8 +44,8 @@ def split(system: System, by_column: bool = False) -> list[System]:
     return parts
 
 
-def _plainly_whole(system: System) -> bool:
-    """Whether each equation holds every cell, as in one regression or one joint block."""
+def _every_equation_has_every_cell(system: System) -> bool:
+    """As in one regression or one joint block, which need no search for parts."""
     return bool(system.equations) and all(
         sum(
             len(system.columns[name].cells_among(equation.rows)) for name in {piece.column for piece in equation.pieces}
