@@ -14,6 +14,8 @@ from typing import Any
 from emdsl.errors import EstimationError, UsageError, require
 from emdsl.settings import Settings
 
+POLL_SECONDS = 1.0
+
 
 @contextmanager
 def connect(settings: Settings) -> Iterator[Any]:
@@ -59,10 +61,20 @@ def results_on(
         client.submit(_open, run, shared, _Parcel(item), pure=False, priority=-at) for at, item in enumerate(items)
     )
     while pending:
+        seconds = min(settings.clock.remaining() or POLL_SECONDS, POLL_SECONDS)
         try:
-            answer = pending[0].result(timeout=settings.clock.remaining())
+            pending[0].exception(timeout=seconds)  # unlike `result`, it raises TimeoutError only for the wait
         except TimeoutError:
-            continue  # the clock raises next time round
+            continue
+        except CancelledError:
+            pass  # reported below
+        try:
+            answer = pending[0].result()
+        except TimeoutError as error:
+            raise EstimationError(
+                f"a task on the cluster timed out by itself, not by --time-limit: {str(error) or 'it gave no cause'}. "
+                "Check that every worker can reach the data"
+            ) from error
         except (KilledWorker, CancelledError) as error:
             raise EstimationError(
                 f"the cluster lost a task for good; its workers may need more memory ({type(error).__name__})"

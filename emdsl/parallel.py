@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -10,7 +11,8 @@ from dataclasses import replace
 from functools import cache
 from typing import Any, TypeVar
 
-from emdsl.settings import Settings
+from emdsl.errors import EstimationError
+from emdsl.settings import Clock, Settings
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -66,8 +68,25 @@ def _answers(work: Callable[[Item], Answer], items: Sequence[Item], settings: Se
         yield alone(work, items[done])
         done, pace = done + 1, min(pace, time.perf_counter() - started)
     if done < len(items):
-        from joblib import Parallel, delayed
+        yield from _in_processes(work, items[done:], jobs, settings.clock)
 
-        yield from Parallel(jobs, return_as="generator", max_nbytes=None)(
-            delayed(alone)(work, item) for item in items[done:]
-        )
+
+def _in_processes(work: Callable[[Item], Answer], items: Sequence[Item], jobs: int, clock: Clock) -> Iterator[Answer]:
+    from concurrent.futures import BrokenExecutor
+
+    from joblib import Parallel, delayed
+
+    tasks = (delayed(_in_time)(work, item, clock) for item in items)
+    try:
+        yield from Parallel(jobs, return_as="generator", max_nbytes=None)(tasks)
+    except BrokenExecutor as error:
+        codes = re.search(r"exit codes of the workers are \{(.*?)\}", str(error))
+        raise EstimationError(
+            f"a worker process died ({codes[1] if codes else type(error).__name__}), most likely for want of memory; "
+            f"each of the {jobs} workers holds a copy of the data, so try --jobs 1"
+        ) from error
+
+
+def _in_time(work: Callable[[Item], Answer], item: Item, clock: Clock) -> Answer:
+    clock.remaining()
+    return alone(work, item)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,12 +35,41 @@ class ImputationError(EmdslError, ValueError):
     exit_status = EstimationError.exit_status
 
 
+@cache
+def _value_error_class(kind: Any) -> Any:
+    """A class that `except kind` and `except ValueError` both catch."""
+
+    def reduce(error: EmdslError) -> tuple[Any, ...]:  # so that it survives the way back from a worker of joblib
+        return _as_value_error, (kind, error.args, vars(error))
+
+    return type(kind.__name__, (kind, ValueError), {"__reduce__": reduce, "__module__": kind.__module__})
+
+
+def _as_value_error(kind: type, args: tuple[Any, ...], attributes: dict[str, Any]) -> EmdslError:
+    error = _value_error_class(kind).__new__(_value_error_class(kind))
+    error.args = args
+    vars(error).update(attributes)
+    return error
+
+
+@contextmanager
+def _errors_are_value_errors() -> Iterator[None]:
+    try:
+        yield
+    except EmdslError as error:
+        if isinstance(error, ValueError):
+            raise
+        twin = _as_value_error(type(error), error.args, vars(error))
+        raise twin.with_traceback(error.__traceback__) from error.__cause__
+
+
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fits a model to the training rows, and fills other rows from that fit.
 
     With no `model`, all columns are numeric and jointly normal (`method em`). The columns of an array are called x0,
     x1 and so on. Bounds and row rules hold in every transform; totals inform the fit, and hold in a transform only
-    with `totals`. A frame with text columns comes back as a frame, any other input as an array.
+    with `totals`. A frame with text columns comes back as a frame, any other input as an array. Every error that
+    emdsl raises here is a ValueError too.
     """
 
     def __init__(
@@ -61,6 +92,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    @_errors_are_value_errors()
     def fit(self, X: Any, y: Any = None) -> Imputer:
         table = self._table(X, reset=True)
         model = as_model(_joint_normal(table) if self.model is None else self.model, self.method, self.params)
@@ -72,6 +104,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.fit_ = fit_record(result)
         return self
 
+    @_errors_are_value_errors()
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         result = apply(read_fit(self.fit_), self._table(X, reset=False), totals=self.totals, backend=self.backend)

@@ -35,6 +35,7 @@ def cli(capfd, monkeypatch, tmp_path):
     """Runs the command line in this process, in an empty folder, and catches what C libraries print too."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("EMDSL_TRACEBACK", "1")
+    monkeypatch.setattr("emdsl.cli.console.FIRST_LINE_SECONDS", 3600)  # or a busy machine adds to standard error
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stopped:

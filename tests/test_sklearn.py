@@ -12,6 +12,7 @@ from sklearn.utils import estimator_checks
 from support import MODELS, fit, joint_model, shipped
 from synthetic import correlated, with_holes
 
+import emdsl
 from emdsl.sklearn import ImputationWarning, Imputer
 
 pytestmark = pytest.mark.filterwarnings("ignore::emdsl.sklearn.ImputationWarning")
@@ -74,3 +75,27 @@ def test_a_model_with_factors_and_rules_in_a_pipeline():
 def test_warnings_reach_the_caller():
     with pytest.warns(ImputationWarning, match="exact_identity"):
         Imputer().fit(correlated(30, 2, 0).assign(c=1.0))
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "kind"),
+    [
+        ("var x0\nx0 ~", {}, emdsl.ModelError),
+        ("var absent\nabsent ~ 1", {}, emdsl.ModelError),
+        ("var x0\nx0 ~ 1\nx0 >= 5\nx0 <= 4", {}, emdsl.ConflictError),
+        (None, {"backend": "none such"}, emdsl.UsageError),
+    ],
+)
+def test_every_error_is_also_a_value_error(model, options, kind):
+    with pytest.raises(ValueError) as raised:
+        Imputer(model, **options).fit(np.array([[1.0], [2.0], [4.0], [np.nan]]))
+    copy = pickle.loads(pickle.dumps(raised.value))
+    assert isinstance(copy, kind) and isinstance(copy, ValueError) and str(copy) == str(raised.value) != ""
+    assert getattr(copy, "lines", None) == ((3, 4) if kind is emdsl.ConflictError else None)
+
+
+def test_so_is_an_error_in_transform():
+    imputer = Imputer("var x0, x1\nx0 ~ x1\n0 <= x0 <= x1").fit(np.array([[1, 2], [2, 5], [4, 6], [np.nan, 7]]))
+    with pytest.raises(emdsl.ConflictError) as raised:
+        imputer.transform(np.array([[np.nan, -1]]))
+    assert isinstance(raised.value, ValueError)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import sys
 import threading
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from emdsl.notices import Notice
 from emdsl.settings import Progress
 
-QUIET_SECONDS = 1.0
+QUIET_SECONDS = 1.0  # before a terminal shows a bar
+FIRST_LINE_SECONDS = 10.0  # before a log gets a line; the pauses then double
+LONGEST_PAUSE_SECONDS = 60.0
 
 
 def _say(text: str) -> None:
@@ -41,15 +44,22 @@ def show(text: str, beside_output: bool = False) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress | None]:
-    """A bar that appears only in a terminal, and only once a run has taken a moment."""
-    if not sys.stderr.isatty():
-        yield None
-        return
+def progress_bar(label: str = "Fitting") -> Iterator[Progress]:
+    """Show on standard error that long work is alive: a bar in a terminal, and elsewhere a line now and then.
+
+    Yields the function that takes the work's progress. `label` is shown until that is first called.
+    """
+    with _bar(label) if sys.stderr.isatty() else _log_lines(label) as report:
+        yield report
+
+
+@contextmanager
+def _bar(label: str) -> Iterator[Progress]:
     from rich import console, progress
 
-    bar = progress.Progress(console=console.Console(stderr=True), transient=True, redirect_stdout=False)
-    task, timer = bar.add_task("Fitting", total=None), threading.Timer(QUIET_SECONDS, bar.start)
+    columns = (*progress.Progress.get_default_columns(), progress.TimeElapsedColumn())
+    bar = progress.Progress(*columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False)
+    task, timer = bar.add_task(label, total=None), threading.Timer(QUIET_SECONDS, bar.start)
     timer.start()
     try:
         yield lambda label, done, total: bar.update(task, description=label, completed=done, total=total)
@@ -58,3 +68,27 @@ def progress_bar() -> Iterator[Progress | None]:
         timer.join()
         if bar.live.is_started:
             bar.stop()
+
+
+@contextmanager
+def _log_lines(label: str) -> Iterator[Progress]:
+    state, started, finished = label, time.monotonic(), threading.Event()
+
+    def note(label: str, done: int, total: int) -> None:
+        nonlocal state
+        state = f"{label}, {done:,} of {total:,}"
+
+    def write() -> None:
+        pause = FIRST_LINE_SECONDS
+        while not finished.wait(pause):
+            with suppress(OSError):  # a closed log is no reason to stop the work
+                print(f"still working after {time.monotonic() - started:,.0f} s: {state}", file=sys.stderr, flush=True)
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
+
+    writer = threading.Thread(target=write, daemon=True)
+    writer.start()
+    try:
+        yield note
+    finally:
+        finished.set()
+        writer.join()

@@ -1,6 +1,8 @@
 """On a real cluster of two processes on loopback."""
 
 import os
+import time
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from support import MODELS, codes, example, nan
 from synthetic import correlated, with_holes
 
 import emdsl
+from emdsl.parallel import run_tasks
+from emdsl.settings import Clock, Settings
 
 pytestmark = pytest.mark.xdist_group("cluster")
 NUMBERS = ["value", "se", "lower", "upper"]
@@ -163,3 +167,14 @@ def test_the_command_line_starts_a_local_cluster(cli, folder, tmp_path):
     filled = pd.read_parquet("filled")
     np.testing.assert_allclose(filled.groupby("k").x0.transform("sum"), filled.by_k, rtol=1e-12)
     assert "is taken" in cli("solve", "m.emm", folder, "--scheduler", "local", "-o", "filled").err
+
+
+def test_a_tasks_own_timeout_is_an_error_and_the_time_limit_ends_the_wait(cluster):
+    def times_out(item):
+        raise TimeoutError("the store did not answer")
+
+    settings = Settings(scheduler=cluster.scheduler_address)
+    with pytest.raises(emdsl.EstimationError, match="timed out by itself.*the store did not answer"):
+        run_tasks(times_out, [1, 2], settings, "Testing")
+    with pytest.raises(emdsl.TimeLimitError):
+        run_tasks(time.sleep, [1.5, 1.5], replace(settings, clock=Clock(0.5)), "Testing")
