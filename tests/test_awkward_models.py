@@ -1,7 +1,6 @@
-"""Random models on small, degenerate tables: either a full table that meets the rules, or an EmdslError."""
+"""Random models on small, degenerate tables: each job gives a full table that meets the rules, or a pinned error."""
 
 import json
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -42,6 +41,13 @@ LINES = {
     "split by g": None,
     "start a = 3": None,
 }
+# Each takes the filled table and the given one, and belongs to the whole table or `split by` group.
+TOTALS = {
+    "sum(a) = by_g by g": lambda d, given: np.allclose(d.groupby("g").a.transform("sum"), d.by_g),
+    "softmax(missing b) = 7": lambda d, given: given.b.notna().all() or np.isclose(d.b[given.b.isna()].sum(), 7),
+    "mean(missing a) = mean(observed a)": lambda d, given: np.isclose(d.a.mean(), given.a.mean()),
+    "sum(a * b) = 60 within 30": lambda d, given: abs((d.a * d.b).sum() - 60) <= 30 + 1e-6,
+}
 
 
 def awkward_case(seed):
@@ -74,9 +80,16 @@ def check_filled(filled, frame, lines):
             assert np.asarray(LINES[line](filled))[holes].all(), line
 
 
+def check_whole_table(filled, frame, lines):
+    check_filled(filled, frame, lines)
+    for rows in frame.groupby("g").groups.values() if "split by g" in lines else [frame.index]:
+        for line in TOTALS.keys() & lines:
+            assert TOTALS[line](filled.loc[rows], frame.loc[rows]), line
+
+
 def solved(text, frame, lines, **options):
     result = emdsl.solve(text, frame, **options)
-    check_filled(result.data, frame, lines)
+    check_whole_table(result.data, frame, lines)
     json.dumps(result.to_dict(), allow_nan=False)
     cells = result.cells.dropna()
     assert options.get("se") == "bayes" or ((cells.lower <= cells.value) & (cells.value <= cells.upper)).all()
@@ -89,15 +102,40 @@ JOBS = {
     "apply": lambda text, frame, lines: check_filled(
         emdsl.apply(emdsl.solve(text, frame, backend="direct"), frame[:4]).data, frame[:4], lines
     ),
-    "draw": lambda text, frame, lines: check_filled(emdsl.draw(text, frame, 1, steps=3)[0], frame, lines),
+    "draw": lambda text, frame, lines: check_whole_table(emdsl.draw(text, frame, 1, steps=3)[0], frame, lines),
     "bootstrap": lambda *case: solved(*case, se="bootstrap", replicates=8, backend="direct", jobs=1),
     "explain": lambda text, frame, lines: (repr(emdsl.explain(text, frame)), emdsl.check(text, frame)),
     "validate": lambda text, frame, lines: repr(emdsl.validate(text, frame, rounds=1, backend="direct")),
 }
 
+TOO_FEW = (emdsl.EstimationError, "too few observed values of `a`")
+NOT_NORMAL = (emdsl.EmdslError, "has missing cells, so under `method em` it must enter each equation as a term")
+NO_NEW_ROWS = (emdsl.UsageError, "`twoway` has an effect for each row")
+NOTHING_TO_HIDE = (emdsl.UsageError, "there are no cells to hide")
+UNDETERMINED = (emdsl.EstimationError, "the data do not determine a")
+# The errors of each seed's case, by job. Every other job must succeed.
+ERRORS = {
+    **{seed: {} for seed in (0, 1, 2, 4, 6, 7, 222, 330)},
+    3: dict.fromkeys(JOBS.keys() - {"validate"}, TOO_FEW),
+    5: {"draw": NOT_NORMAL},
+    8: dict.fromkeys(JOBS, NOT_NORMAL),
+    9: {"apply": NO_NEW_ROWS, "validate": NOTHING_TO_HIDE},
+    10: {"apply": NO_NEW_ROWS, "draw": UNDETERMINED},
+    11: {"validate": NOTHING_TO_HIDE},
+    12: dict.fromkeys(JOBS, (emdsl.ConflictError, "lines 5 and 6 cannot all hold")),
+    13: {"draw": NOT_NORMAL},
+    14: {"validate": NOTHING_TO_HIDE},
+    46: {"draw": (emdsl.EstimationError, "no degrees of freedom are left")},
+    354: {"apply": NO_NEW_ROWS, "draw": UNDETERMINED},
+}
 
-@pytest.mark.parametrize("seed", [*range(15), 46, 222, 330, 354])
-def test_only_emdsl_errors_come_out(seed):
-    for job in JOBS.values():
-        with suppress(emdsl.EmdslError):
-            job(*awkward_case(seed))
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("seed", sorted(ERRORS))
+def test_each_job_has_its_outcome(seed, job):
+    if job not in ERRORS[seed]:
+        JOBS[job](*awkward_case(seed))
+        return
+    error, said = ERRORS[seed][job]
+    with pytest.raises(error, match=said):
+        JOBS[job](*awkward_case(seed))
