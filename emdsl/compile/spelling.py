@@ -1,4 +1,4 @@
-"""Warnings for texts that were probably meant to be the same: they would change the result with no error."""
+"""Warnings on how the table was read, and on texts that were probably meant to be the same."""
 
 from __future__ import annotations
 
@@ -10,8 +10,17 @@ from emdsl.compile.data import Data
 from emdsl.compile.names import sides
 from emdsl.notices import Notice
 from emdsl.syntax import nodes, suggest, walk
+from emdsl.tables.layout import TOTAL_ROW_ADVICE
 
 _PLAIN = str.maketrans("‘’ʼ“”‐‑–—−", "'''\"\"-----")
+
+
+def file_notices(data: Data) -> Iterator[Notice]:
+    """The guesses made in reading the table, but for one that the model has dealt with."""
+    handles_totals = data.model.totals or data.model.keep is not None
+    for note in data.table.notes:
+        if not (handles_totals and note.endswith(TOTAL_ROW_ADVICE)):
+            yield Notice("file", note)
 
 
 def similar_levels(data: Data) -> Iterator[Notice]:

@@ -32,6 +32,7 @@ class Numbers:
     bracketed: np.ndarray | None = None
     flagged: np.ndarray | None = None
     flags: pl.Series | None = None  # (n_rows,)
+    has_codes: bool = False
     ranges: Limits | None = None  # of the `ranged` cells, and of those with a code for a range
 
     def without(self, rows: np.ndarray | None) -> Numbers:
@@ -169,7 +170,7 @@ def _with_codes(numbers: Numbers, codes: Codes, coded: Mapping[str, np.ndarray])
     for code, rows in coded.items():
         if not rows.any():
             continue
-        numbers, (lower, upper, strict) = numbers.without(rows), codes[code]
+        numbers, (lower, upper, strict) = replace(numbers.without(rows), has_codes=True), codes[code]
         if lower == upper:
             numbers.values[rows] = lower
             continue

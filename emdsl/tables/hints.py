@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,18 +32,28 @@ def look_like_dates(trimmed: pl.Series) -> bool:
     return bool(trimmed.str.contains(_DATE).all())
 
 
-def not_a_number(place: str, name: str, faulty: pl.Series, row: int, numbers: Numbers) -> DataError:
-    """`faulty` holds the text of each cell at fault; the first is in `row`, at `place`."""
-    text = faulty[0]
-    more = f" ({len(faulty)} such cells in all)" if len(faulty) > 1 else ""
-    fault, advice = _diagnosis(text, name, faulty, row, numbers)
-    return DataError(f"{place} holds {shown(text)}, which {fault}{more}. {advice}.")
+@dataclass(frozen=True, eq=False)
+class Fault:
+    """The cells of a column that are not numbers."""
+
+    name: str
+    texts: pl.Series
+    first_row: int
+    numbers: Numbers
+    also_in: str | None  # a column of categories, in which `missing` would empty the same text
 
 
-def _diagnosis(text: str, name: str, faulty: pl.Series, row: int, numbers: Numbers) -> tuple[str, str]:
+def not_a_number(place: str, fault: Fault) -> DataError:
+    more = f" ({len(fault.texts)} such cells in all)" if len(fault.texts) > 1 else ""
+    problem, advice = _diagnosis(fault)
+    return DataError(f"{place} holds {shown(fault.texts[0])}, which {problem}{more}. {advice}.")
+
+
+def _diagnosis(fault: Fault) -> tuple[str, str]:
     from emdsl.syntax import quote_name
 
-    column, cell = quote_name(name), _literal(text)
+    name, faulty, row, numbers = fault.name, fault.texts, fault.first_row, fault.numbers
+    text, column, cell = faulty[0], quote_name(name), _literal(faulty[0])
     if np.isinf(numbers.values[row]) or text.lower().lstrip("+-") in ("inf", "infinity"):
         return "is infinite", f"If it stands for a missing value, add `missing {cell}` to the model"
     if text == name:
@@ -56,35 +67,43 @@ def _diagnosis(text: str, name: str, faulty: pl.Series, row: int, numbers: Numbe
         return "is a spreadsheet's error", advice
     if re.search("[0-9]", text):
         return _with_digits(text, column, faulty, numbers)
-    words = faulty.filter(~faulty.str.contains("[0-9]")).unique(maintain_order=True)
-    if np.isnan(numbers.values).all() and numbers.ranged is None:
+    if np.isnan(numbers.values).all() and numbers.ranged is None and faulty.n_unique() > 1:
         return "is not a number", f"If the column holds categories, move {column} from `var` to `factor`"
-    listed = ", ".join(map(_literal, words if len(words) <= _MOST_LISTED else [text]))
-    as_missing = f"add `missing {listed}` to the model" if len(words) == 1 else f"list it as in `missing {listed}`"
+    # Other words can be listed with this one only if none of them may stand for a value.
+    words = [word for word in faulty.unique(maintain_order=True).head(_MOST_LISTED) if not _may_be_a_value(word)]
+    listed = ", ".join(map(_literal, words if text in words else [text]))
+    as_missing = f"add `missing {listed}` to the model"
+    if fault.also_in is not None:
+        as_missing += (
+            f" (but write NA in these cells instead if it uses {shown(fault.also_in)}, which has that text too)"
+        )
     if _DASHES.fullmatch(text):
         return "is not a number", f"If it stands for zero, add `code {cell} = 0`; if for a missing value, {as_missing}"
     if _BELOW_DETECTION.fullmatch(text):
         bounded = f'If it means below a limit such as 0.5, add `code {cell} = "<0.5"` and `method em`'
         return "is not a number", f"{bounded}; if it says nothing of the value, {as_missing}"
-    return "is not a number", f"If it stands for a missing value, {as_missing}; if for a number, `code {cell} = ...`"
+    return "is not a number", f"If it stands for a missing value, {as_missing}; if for a number, `code {cell} = NUMBER`"
+
+
+def _may_be_a_value(text: str) -> bool:
+    return bool(re.search("[0-9]|^[=#]", text) or _DASHES.fullmatch(text) or _BELOW_DETECTION.fullmatch(text))
 
 
 def _with_digits(text: str, column: str, faulty: pl.Series, numbers: Numbers) -> tuple[str, str]:
     """Such a cell says something of its value, so calling it missing is no remedy."""
     stripped = strip_notation(pl.Series([text]))
     symbol, mark = stripped.notation.symbol, numbers.mark
-    if symbol and symbol != numbers.notation.symbol:
+    if symbol and numbers.notation.symbol and symbol != numbers.notation.symbol:
         return f"is not in {numbers.notation.symbol}, as other cells are", "Write the whole column in one unit"
-    if mark and np.isnan(numerals.parse(stripped.numbers, mark)[0]):  # noqa: SIM102
-        if not np.isnan(numerals.parse(stripped.numbers, numerals.OTHER_MARK[mark])[0]):
-            return f'is not a number where the decimal mark is "{mark}"', "Write the whole column with one mark"
+    if mark and {own for own in ".," if not np.isnan(numerals.parse(stripped.numbers, own)[0])} == set(".,") - {mark}:
+        return f'is not a number where the decimal mark is "{mark}"', "Write the whole column with one mark"
     if symbol == "%":
         return "is a percentage among numbers that may be fractions", "Write the whole column one way"
     if look_like_dates(faulty) and np.isnan(numbers.values).all():
         return "is a date, not a number", f"Take {column} out of `var`, and {_declare('date', column)}"
     if text.endswith("-") and numerals.looks_numeric(text[:-1]):
         return "is not a number", "If it is a negative number, write it with a minus sign in front"
-    advice = f"Write it as a number, or say which it stands for with `code {_literal(text)} = ...`"
+    advice = f"Write it as a number, or say which it stands for with `code {_literal(text)} = NUMBER`"
     if np.isnan(numbers.values).all():
         advice += f"; if the column holds categories, move {column} from `var` to `factor`"
     return "is not a number", advice
@@ -124,7 +143,8 @@ def number_notes(table: Table, columns: Mapping[str, Numbers]) -> list[str]:
         notes.append(
             f"Numbers in brackets in {table.source} were read as negative, in "
             f"{count(sum(int(rows.sum()) for rows in bracketed.values()), 'cell')}. "
-            f"The first is {_first_cell(table, bracketed)}. If it is only a footnote's number, list it under `missing`."
+            f"The first is {_first_cell(table, bracketed)}. "
+            "If it is only a footnote's number, list its text under `missing`."
         )
     return notes
 

@@ -16,6 +16,7 @@ from emdsl.tables.numerals import is_spelled_missing, looks_numeric
 from emdsl.tables.units import is_row_of_units
 
 HEADER_SEARCH_ROWS = 60
+TOTAL_ROW_ADVICE = "If it sums the others, say so with `key` and `total ... over`, or leave it out with `keep`."
 _FOOTNOTE_ROWS = 30
 _UNITS_EVIDENCE_ROWS = 200
 _YEAR = re.compile("1[6-9][0-9][0-9]|2[01][0-9][0-9]")
@@ -164,9 +165,7 @@ def find_records(body: Body) -> tuple[np.ndarray, list[str]]:
                 "Delete any that are only spacing."
             )
     if end > 2 and _TOTAL.fullmatch(label := next((cell.strip() for cell in body.row(end - 1) if cell.strip()), "")):
-        notes.append(
-            f"The last row of {body.source}, {shown(label)}, was read as data. If it sums the others, delete it."
-        )
+        notes.append(f"The last row of {body.source}, {shown(label)}, was read as data. {TOTAL_ROW_ADVICE}")
     return keep, notes
 
 

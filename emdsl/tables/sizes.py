@@ -1,4 +1,4 @@
-"""How large a file may be once it is unpacked, checked before the memory is spent."""
+"""How large a table may be, checked before the memory is spent."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import zlib
 from emdsl.errors import DataError
 
 MOST_COLUMNS = 50_000
+MOST_LEVELS = 2_000_000
 ANY_EXPANSION_BYTES = 256 * 2**20  # up to this size, a file may expand by any factor
 MOST_EXPANSION = 100
 MOST_CELLS_PER_BYTE = 100

@@ -20,11 +20,12 @@ from emdsl.tables.levels import categorize, level_cells
 from emdsl.tables.names import loose, shown
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.ranges import Limits
+from emdsl.tables.sizes import MOST_LEVELS
 from emdsl.tables.stores import Store
 from emdsl.tables.typing_text import as_typed
 
 Kind = Literal["number", "text", "date", "empty"]
-_EVIDENCE_ROWS = 5000
+_EVIDENCE_ROWS, _EVIDENCE_COLUMNS = 5000, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +97,17 @@ class Table:
         return cells.dtype == pl.Float32 and bool(
             ((cells.fill_nan(0) % 1 != 0) | (cells.fill_nan(0).abs() > 2**24)).any()
         )
+
+    def check_levels(self, name: str) -> None:
+        """Refuse a factor with more levels than a model can have, before they are spelled out."""
+        if (
+            self.n_rows > MOST_LEVELS
+            and (found := self.column(self._position(name)).cells.drop_nulls().n_unique()) > MOST_LEVELS
+        ):
+            raise DataError(
+                f"The factor {shown(name)} has {found:,} levels in {self.source}, and the limit is {MOST_LEVELS:,}. "
+                "If it only identifies rows, declare it with `label`; otherwise merge levels."
+            )
 
     def value_labels(self, name: str) -> dict[str, str]:
         """The label of each code, where a Stata or SPSS file has them. Codes are spelled as `categories` does."""
@@ -357,7 +369,8 @@ class Table:
         if faulty.any():
             rows = np.flatnonzero(faulty)
             texts = self.store.column(position).take(rows).text().str.strip_chars()
-            raise hints.not_a_number(self._place(position, rows[0]), self.names[position], texts, rows[0], numbers)
+            fault = hints.Fault(self.names[position], texts, rows[0], numbers, self._other_column_with(texts, position))
+            raise hints.not_a_number(self._place(position, rows[0]), fault)
         if numbers.doubtful is not None and numbers.doubtful.any():
             rows = np.flatnonzero(numbers.doubtful)[:1]
             text = self.store.column(position).take(rows).text()[0].strip()
@@ -369,6 +382,17 @@ class Table:
             if ignore is not None:
                 values[np.asarray(ignore, dtype=bool)] = np.nan
         return replace(numbers, values=values)
+
+    def _other_column_with(self, texts: pl.Series, beside: int) -> str | None:
+        """Another column, of words alone, that holds one of these texts too."""
+        words = texts.unique(maintain_order=True).head(100).to_list()
+        for position in range(min(len(self.names), _EVIDENCE_COLUMNS)):
+            if position != beside and self.store.floats(position) is None:
+                column = self.store.column(position)
+                is_there = not column.is_typed_number and column.text().str.strip_chars().is_in(words).any()
+                if is_there and np.isnan(self._stored_numbers(position, ()).values).all():
+                    return self.names[position]
+        return None
 
     def _place(self, position: int, row: int) -> str:
         source = self.source

@@ -16,7 +16,7 @@ def as_typed(cells: pl.Series, numbers: Numbers, is_filled: bool) -> Column | No
     """
     if any(part is not None for part in (numbers.doubtful, numbers.unreadable, numbers.flagged)):
         return None
-    if numbers.ranges is not None and numbers.ranges.censored.any():
+    if numbers.has_codes:
         return None
     values = numbers.values
     text = cells.str.strip_chars().filter(~np.isnan(values))
