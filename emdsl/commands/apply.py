@@ -62,7 +62,7 @@ def apply(
 
 def _for_new_rows(model: Model, totals: bool) -> tuple[Model, list[Notice]]:
     for equation in model.equations:
-        if isinstance(equation, nodes.TwoWay):
+        if isinstance(equation, nodes.TwoWay) and not equation.series:
             raise UsageError(
                 f"line {equation.span.line}: `twoway` has an effect for each row, so new rows need `emdsl solve`"
             )

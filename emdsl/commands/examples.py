@@ -22,7 +22,13 @@ class Example:
 def examples(
     name: str | None = None, to: str | os.PathLike[str] | None = None, *, force: bool = False
 ) -> list[Example]:
-    """The shipped models, or the one named. With `to`, they are copied there with their data."""
+    """The shipped models, each with its `name`, its `description`, and the paths of its `model` and `data`.
+
+    Args:
+        name: One example. By default, all.
+        to: A folder to which the models are copied with their data.
+        force: Overwrite files there that differ.
+    """
     found = [_read(path) for path in sorted(Path(str(files("emdsl_models"))).glob("*.emm"), key=lambda path: path.stem)]
     if name is not None:
         names = [example.name for example in found]

@@ -19,7 +19,12 @@ POOR_FIT = {"not_unique", "regularised", "no_degrees_of_freedom"}
 
 
 def init(data: Any, *, read: ReadOptions | None = None) -> str:
-    """The text of a commented model. It is tried on the table, and made simpler until it solves."""
+    """The text of a commented model. It is tried on the table, and made simpler until it solves.
+
+    Args:
+        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        read: How to read a file, where the guesses are wrong.
+    """
     table = open_table(data, read)
     roles = read_roles(table)
     if not roles.numbers:

@@ -8,6 +8,7 @@ from emdsl.compile.algebra import Algebra
 from emdsl.compile.conditions import known_value
 from emdsl.compile.constraints import ConstraintBuilder, identities
 from emdsl.compile.data import Data
+from emdsl.compile.dependence import DependenceBuilder, add_constants
 from emdsl.compile.equations import EquationBuilder
 from emdsl.compile.expressions import columns_of
 from emdsl.compile.totals import add_totals, finest_rows, layouts_of
@@ -26,7 +27,7 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
 
     equations = []
     layouts = layouts_of(data)
-    builder = EquationBuilder(data, columns, every_level, finest_rows(data, layouts))
+    builder = DependenceBuilder(EquationBuilder(data, columns, every_level, finest_rows(data, layouts)))
     for statement in data.model.equations:
         if equation := builder.build(statement):
             equations.append(equation)
@@ -43,6 +44,7 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
         constraints.add(constraint)
     for layout in layouts:
         add_totals(constraints, layout)
+    constants = add_constants(constraints)
     rows = constraints.build()
 
     size = len(constraints.algebra.links)
@@ -66,7 +68,9 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
     modelled |= np.bincount(rows.function.pattern().indices, minlength=size)[: len(modelled)] > 0
     if data.before_hiding() is None:  # `validate` drops constraints on purpose, and scores only modelled cells
         _check_reached(data, columns, modelled)
-    system = System(data.variables, columns, cells, tuple(equations), rows, data.rows, identities(data.model))
+    system = System(
+        data.variables, columns, cells, tuple(equations), rows, data.rows, identities(data.model), constants
+    )
     return system, notices + constraints.notices
 
 

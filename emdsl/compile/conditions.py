@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from emdsl.compile.times import lag_positions
 from emdsl.ir.transforms import apply
 from emdsl.numerics.arrays import Floats, Mask
 from emdsl.syntax import nodes
@@ -26,13 +27,13 @@ COMPARISONS = {
 ARITHMETIC = {"*": np.multiply, "/": np.divide, "^": np.power}
 
 
-def known_value(node: nodes.Expr, read: Callable[[nodes.Name], Any]) -> Any:
+def known_value(node: nodes.Expr, read: Callable[[Any], Any]) -> Any:
     """The value of an expression that holds no unknown; `read` gives each name's value."""
     with np.errstate(all="ignore"):
         match node:
             case nodes.Number():
                 return np.float64(node.value)
-            case nodes.Name():
+            case nodes.Name() | nodes.Lag():
                 return read(node)
             case nodes.Negate():
                 return -known_value(node.operand, read)
@@ -78,6 +79,9 @@ class _Comparison:
 
     def run(self, symbol: str, left: nodes.Expr | nodes.Text, right: nodes.Expr | nodes.Text) -> Mask:
         compare = COMPARISONS[symbol]
+        # A comparison is false in a row that is too early in its series to have the lag.
+        self.before = lag_positions(self.data, left, right)
+        self.has_lags = self.before[max(self.before)] >= 0 if self.before else np.True_
         if isinstance(left, nodes.Text) or isinstance(right, nodes.Text):
             # Comparing with "" is how a model asks about empty cells.
             empty_allowed = any(isinstance(side, nodes.Text) and not side.value.strip() for side in (left, right))
@@ -88,45 +92,57 @@ class _Comparison:
             equality = symbol in ("==", "!=")
             one, other = self._number(left, equality), self._number(right, equality)
             result = compare(_as_stored(one, other), _as_stored(other, one))
-        return np.broadcast_to(result, len(self.data))
+        return np.broadcast_to(result & self.has_lags, len(self.data))
 
     def _is_text(self, node: nodes.Expr) -> bool:
+        node = _unlagged(node)
         if not isinstance(node, nodes.Name) or node.name in self.data.model.params or node.name in self.data.variables:
             return False
         return self.data.table.kind(node.name, self.data.model.missing_codes) in ("text", "date")
 
-    def _require(self, name: nodes.Name, missing: Mask) -> None:
-        if not self.flags and (missing := missing & self.among).any():
-            place = self.data.row_name(int(np.argmax(missing)))
+    def _at(self, node: nodes.Expr | nodes.Text, values: Any) -> Any:
+        """A column's values, moved down its series if the node is a lag."""
+        return values[self.before[node.steps]] if isinstance(node, nodes.Lag) else values
+
+    def _require(self, node: nodes.Name | nodes.Lag, missing: Mask) -> None:
+        if not self.flags and (missing := missing & self.among & self.has_lags).any():
+            name, place = _unlagged(node), self.data.row_name(self._at(node, self.data.positions)[np.argmax(missing)])
             hint = f'fill it in, or settle those rows first: `where {name.name} != "" and ...`'
             message = f"{place}: `{name.name}` is missing, and a column in `where` must be complete"
             raise self.data.error(message, name.span, hint)
 
     def _text(self, node: nodes.Expr | nodes.Text, beside: nodes.Expr | nodes.Text, empty_allowed: bool) -> Any:
         if isinstance(node, nodes.Text):
+            beside = _unlagged(beside)
             is_column = isinstance(beside, nodes.Name) and beside.name not in self.data.model.params
             return self.data.as_level(beside.name, node.value) if is_column else node.value.strip()  # type: ignore[union-attr]
-        if not isinstance(node, nodes.Name) or node.name in self.data.model.params:
+        if not isinstance(node, nodes.Name | nodes.Lag) or _unlagged(node).name in self.data.model.params:
             raise self.data.error("a number is compared with text", node.span, "remove the quotes")
-        codes, levels = self.data.categories(node.name)
+        codes, levels = self.data.categories(_unlagged(node).name)
+        codes = self._at(node, codes)
         if not empty_allowed:
             self._require(node, codes < 0)
         return np.array([*levels, ""])[codes]
 
     def _number(self, node: nodes.Expr, equality: bool) -> Any:
-        if equality and isinstance(node, nodes.Name) and self._is_text(node):
+        if equality and isinstance(node, nodes.Name | nodes.Lag) and self._is_text(node):
             # Codes such as 11 and 31-33 share a column: the ones that are not numbers equal no number.
-            codes, levels = self.data.categories(node.name)
+            codes, levels = self.data.categories(_unlagged(node).name)
+            codes = self._at(node, codes)
             self._require(node, codes < 0)
             return np.array([*map(_as_number, levels), np.nan])[codes]
         return known_value(node, self._read)
 
-    def _read(self, name: nodes.Name) -> Floats | np.float64:
-        if name.name in self.data.model.params:
-            return np.float64(self.data.model.params[name.name])
-        values = self.data.numbers(name.name)
-        self._require(name, np.isnan(values))
+    def _read(self, node: nodes.Name | nodes.Lag) -> Floats | np.float64:
+        if (name := _unlagged(node).name) in self.data.model.params:
+            return np.float64(self.data.model.params[name])
+        values = self._at(node, self.data.numbers(name))
+        self._require(node, np.isnan(values))
         return values
+
+
+def _unlagged(node: Any) -> Any:
+    return node.column if isinstance(node, nodes.Lag) else node
 
 
 def _as_stored(value: Any, column: Any) -> Any:

@@ -13,6 +13,7 @@ from emdsl.compile.conditions import holds, known_value
 from emdsl.compile.data import Data
 from emdsl.compile.expressions import Evaluator, Slots
 from emdsl.compile.names import names_in, sides, spans_rows
+from emdsl.compile.times import lags_in
 from emdsl.ir.functions import VectorFunction, stack
 from emdsl.ir.system import Column, Constraints, Identity, Origin, Statement
 from emdsl.notices import Notice, count, listing, number
@@ -176,7 +177,7 @@ def identities(model: nodes.Model) -> tuple[Identity, ...]:
     for constraint in model.constraints:
         if constraint.where is not None or constraint.within is not None:
             continue
-        if spans_rows(*sides(constraint)):
+        if spans_rows(*sides(constraint)) or lags_in(*sides(constraint)):
             continue
         found += [_linear_form(relation, model) for relation in constraint.relations if relation.operator == "="]
     return tuple(form for form in found if form is not None)

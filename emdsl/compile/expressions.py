@@ -12,6 +12,7 @@ from emdsl.compile.algebra import Algebra, SideCondition, Values
 from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
 from emdsl.compile.names import names_in
+from emdsl.compile.times import series_of
 from emdsl.ir.system import Column
 from emdsl.notices import number
 from emdsl.numerics.arrays import Ints, Mask, runs
@@ -67,6 +68,12 @@ class Evaluator:
                 return self._column(node.name, slots.rows) if slots.groups is None else self._constant(node, slots)
             case nodes.CellRef():
                 return self._column(node.name, np.full(size, self.data.position(node)))
+            case nodes.Lag() if slots.groups is None:
+                before = series_of(self.data).earlier(node.steps)[slots.rows]
+                lagged = self._column(node.column.name, before)
+                return replace(lagged, absent=lagged.absent | (before < 0))
+            case nodes.Lag():
+                raise self.data.error("a lag belongs to one row, so it cannot stand beside a total", node.span)
             case nodes.Negate():
                 return self.evaluate(node.operand, slots).times(-1)
             case nodes.Sum():

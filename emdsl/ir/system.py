@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from emdsl.ir.dependence import Constant, RandomEffect, Series, dependence_features
 from emdsl.ir.functions import VectorFunction
 from emdsl.ir.transforms import apply
 from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Mask
@@ -117,6 +118,9 @@ class Equation:
     line: int
     text: str
     stacked: tuple[str, ...] = ()  # for `twoway`: the columns that the response holds, end to end
+    series: Series | None = None  # along which the errors are correlated
+    random_effects: tuple[RandomEffect, ...] = ()
+    free_weight_power: bool = False  # the error variance is inverse to an estimated power of the weight
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -214,12 +218,13 @@ class System:
     constraints: Constraints
     table_rows: Ints  # the table row of each position in a column
     identities: tuple[Identity, ...] = ()
+    constants: tuple[Constant, ...] = ()
     # What a family works out when it checks the system, and needs again to fit it.
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def features(self) -> dict[str, int]:
         """What this system holds that not every family can fit, each with the first line that asks for it."""
-        found: dict[str, int] = {}
+        found: dict[str, int] = dependence_features(self)
         return found
 
     def restrict(self, keep: Ints, values: Floats) -> System:

@@ -13,10 +13,12 @@ import numpy as np
 from matplotlib import colormaps, style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from emdsl.numerics.arrays import Floats, Ints
+from emdsl.output.dependence import FilledSeries
 
 OBSERVED, IMPUTED = "#3b6ea8", "#d9661f"
 MOST_INTERVALS = 80
@@ -129,4 +131,22 @@ def residuals(fitted: Floats, residual: Floats) -> str:
     axes.axhline(0, color="#555555", linewidth=0.8)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set(xlabel="fitted", ylabel="residual")
+    return _address(axes)
+
+
+def series(own: FilledSeries) -> str:
+    """Each run of holes is joined to the observed values on either side, where its band closes."""
+    axes, size = _axes(), 3.0 if len(own.time) <= 80 else 1.2
+    near = np.convolve(np.pad(own.filled, 1), np.ones(3), "valid") > 0
+    axes.fill_between(own.time, own.lower, own.upper, where=near, color=IMPUTED, alpha=0.22, linewidth=0)
+    axes.plot(own.time, np.where(near, own.value, np.nan), color=IMPUTED, linewidth=1)
+    axes.plot(own.time, np.where(own.filled, np.nan, own.value), "o-", color=OBSERVED, linewidth=1, markersize=size)
+    axes.plot(own.time[own.filled], own.value[own.filled], "o", color=IMPUTED, markersize=size)
+    if np.nanmin([own.value, own.lower]) > 0 and np.nanmax([own.value, own.upper]) > 30 * own.value.min():
+        axes.set_yscale("log")
+    if own.time.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.ticklabel_format(axis="x", style="plain", useOffset=False)
     return _address(axes)

@@ -16,6 +16,7 @@ from emdsl.ir.system import Equation, System
 from emdsl.notices import count
 from emdsl.numerics.arrays import Floats
 from emdsl.output import summary
+from emdsl.output.dependence import chosen_series, variance_section
 from emdsl.output.layout import Section, as_html
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ def render_report(result: Result) -> str:
                         "intervals": figures.intervals(own.row, own.value, own.lower, own.upper),
                     }
                 )
+        series = [{"name": own.name, "image": figures.series(own)} for own in chosen_series(result)]
         residuals = [{"name": name, "image": figures.residuals(*points)} for name, points in _residuals(result)]
 
     template = jinja.Environment(autoescape=True).from_string(
@@ -63,6 +65,8 @@ def render_report(result: Result) -> str:
         strips=strips,
         panels=panels,
         residuals=residuals,
+        series=series,
+        variances=_table(variance_section(result, MOST_ROWS)),
         columns=len(incomplete),
         cells_shown=MOST_ROWS if len(cells) > MOST_ROWS else None,
         patterns=_table(_patterns(result)),
@@ -107,7 +111,7 @@ def _residuals(result: Result) -> Iterator[tuple[str, tuple[Floats, Floats]]]:
         system = bind(group)[0]
         for equation in system.equations:
             key = equation.line, equation.response.label
-            if key in fitted and (key in points or len(points) < MOST_PICTURES):
+            if key in fitted and equation.series is None and (key in points or len(points) < MOST_PICTURES):
                 points.setdefault(key, []).append(_points(system, equation, fitted[key]))
     for (line, response), found in points.items():
         fitted_values, residual = np.hstack(found)

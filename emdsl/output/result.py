@@ -147,19 +147,34 @@ class Result:
         return summary(self)
 
     def write(self, path: str | os.PathLike[str], force: bool = False) -> None:
-        """Write the filled table, in the format that the extension names."""
+        """Write the filled table, in the format that the extension names.
+
+        Args:
+            path: The file to write.
+            force: Allow it to be one of the input files.
+        """
         from emdsl.tables import render_table
 
         self._write(path, lambda: render_table(self.table, path), force)
 
     def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
-        """Write the fit as JSON, for `apply`."""
+        """Write the fit as JSON, for `apply`.
+
+        Args:
+            path: The file to write.
+            force: Allow it to be one of the input files.
+        """
         from emdsl.output.saved import fit_record
 
         self._write(path, lambda: records.to_json(fit_record(self)).encode(), force)
 
     def report(self, path: str | os.PathLike[str], force: bool = False) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page.
+
+        Args:
+            path: The file to write.
+            force: Allow it to be one of the input files.
+        """
         from emdsl.output.report import render_report
 
         self._write(path, lambda: render_report(self).encode(), force)

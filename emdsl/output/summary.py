@@ -11,6 +11,7 @@ from emdsl.family import families_of
 from emdsl.notices import count
 from emdsl.output import records
 from emdsl.output.cells import FLAGS, flag_names
+from emdsl.output.dependence import variance_section
 from emdsl.output.layout import Section, as_html, as_text, figure
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def _sections(result: Result) -> list[Section]:
         heading(result),
         cell_section(result, MOST_CELLS if result.cell_count <= MOST_CELLS else 10),
         _moments(result) or coefficient_section(result, MOST_COEFFICIENTS),
+        variance_section(result, MOST_CONSTRAINTS),
         constraint_section(result, MOST_CONSTRAINTS),
     ]
 
@@ -47,7 +49,8 @@ def heading(result: Result) -> Section:
     if len(result.parts) > 1:
         facts.append(f"{len(result.parts):,} separate problems")
     if result.log_likelihood is not None:
-        facts.append(f"log-likelihood {figure(result.log_likelihood)}")
+        restricted = "restricted " * any(part.diagnostics.get("restricted") for part in result.parts)
+        facts.append(f"{restricted}log-likelihood {figure(result.log_likelihood)}")
         facts += [count(result.iterations, "iteration")] if result.iterations else []
     elif any(part.regressions for part in result.parts) and np.isfinite(result.rss):
         facts.append(f"RSS {figure(result.rss)} on {result.df:,} df")

@@ -32,7 +32,12 @@ _COLUMN_DECLARATIONS = ("_VAR", "_FACTOR", "_ORDERED", "_DATE", "_CENSORED")
 
 
 def parse(text: str, name: str = "<model>") -> Model:
-    """Parse and check a model. A ModelError lists every error that can be found without the data."""
+    """Parse and check a model. A ModelError lists every error that can be found without the data.
+
+    Args:
+        text: The model.
+        name: What error messages call it.
+    """
     if not isinstance(text, str):
         raise UsageError(f"parse takes the text of a model, not {type(text).__name__}. To read a file, use load")
     if len(text) > MAX_CHARACTERS:
@@ -70,7 +75,11 @@ def _checked(source: Source, column_order: Sequence[str] | None) -> Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read, parse and check a model file. The path "-" is standard input."""
+    """Read, parse and check a model file.
+
+    Args:
+        path: The file; "-" is standard input.
+    """
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"load takes the path of a model file, not {type(path).__name__}")
     path = os.fspath(path)
