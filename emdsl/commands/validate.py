@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from emdsl.commands.hiding import FEWEST_LEFT, Holes, choose_hidden, groups_of_totals
 from emdsl.commands.inputs import ModelLike, as_model
 from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
@@ -28,7 +29,7 @@ from emdsl.syntax import nodes
 from emdsl.tables import ReadOptions, Table, open_table
 
 Hidden = dict[str, Ints]  # rows, by the table's name for the column
-Outcome = dict[str, Floats] | EmdslError  # for each column: value, lower and upper, one to a row
+Outcome = dict[str, Floats] | EmdslError  # for each column, (4, hidden cells): value, lower, upper, whether deduced
 
 
 @dataclass(repr=False, eq=False)
@@ -40,6 +41,7 @@ class Validation(Printable):
     records: list[dict[str, Any]]
     warnings: list[Notice]
     source: Table
+    deduced: int = 0  # hidden cells, over all rounds, that constraints gave away and that are not scored
 
     @cached_property
     def scores(self) -> Any:
@@ -49,6 +51,7 @@ class Validation(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         head = {"schema": SCHEMA, "hide": self.hide, "rounds": self.rounds, "level": self.level}
+        head["deduced"] = self.deduced
         return head | {"scores": self.records, "warnings": [vars(warning) for warning in self.warnings]}
 
     def sections(self) -> list[Section]:
@@ -67,7 +70,10 @@ class Validation(Printable):
             f"Hid {100 * self.hide:g}% of the known cells of {listing(self.columns)}, in {count(self.rounds, 'round')}"
         )
         header = ["model", "RMSE", "MAE", f"in {100 * self.level:g}% interval", "cells", "failed rounds"]
-        return [Section(title, header, rows, "lrrrrr", "Errors are in standard deviations of each column.")]
+        note = "Errors are in standard deviations of each column."
+        if self.deduced:
+            note += f" Not scored: {count(self.deduced, 'hidden cell')} that the constraints deduce."
+        return [Section(title, header, rows, "lrrrrr", note)]
 
 
 def validate(
@@ -87,7 +93,24 @@ def validate(
     read: ReadOptions | None = None,
     progress: Progress | None = None,
 ) -> Validation:
-    """Hide the same known cells from each model, impute them, and score the result."""
+    """Hide the same known cells from each model, in patterns like the table's own holes, and score the imputations.
+
+    Args:
+        models: one model or several, each as text, a path or a parsed `Model`.
+        data: the table, as for `solve`.
+        hide: the share of the responses' known cells that each round hides.
+        rounds: how many independent sets of cells are hidden.
+        method: the method for every model, in place of its own.
+        backend: the optimiser, or `auto`.
+        params: values for `param`s. Each model takes those that it declares.
+        level: the level of the intervals whose coverage is counted.
+        seed: decides which cells are hidden.
+        jobs: the number of worker processes. By default they start only when the work is long.
+        scheduler: a Dask scheduler's address, or `local`.
+        time_limit: seconds for all rounds together.
+        read: how to read a data file.
+        progress: called with a label, the tasks done and their number.
+    """
     if not 0 < hide < 1:
         raise UsageError(f"--hide is a share between 0 and 1, such as 0.1, not {hide:g}")
     if not isinstance(rounds, Integral) or rounds < 1:
@@ -109,10 +132,12 @@ def validate(
         if model.constraints or model.integers:
             contenders[f"{name} without constraints"] = Data(replace(model, constraints=(), integers=()), table)
 
-    truth, candidates = _candidates(list(contenders.values()))
-    masks = [_hide(candidates, hide, np.random.default_rng([seed, index])) for index in range(rounds)]
+    values, holes = _holes(list(contenders.values()))
+    truth = {name: own for (name, own), scored in zip(values.items(), holes.scored, strict=True) if scored}
+    chosen = (choose_hidden(holes, hide, np.random.default_rng([seed, index])) for index in range(rounds))
+    masks = [dict(zip(values, map(np.flatnonzero, hidden.T), strict=True)) for hidden in chosen]
     tasks = [(name, mask) for name in contenders for mask in masks]
-    answers = run_tasks(partial(_impute, contenders, for_workers(settings)), tasks, settings, "Validating")
+    answers = run_tasks(partial(_impute, contenders, list(truth), for_workers(settings)), tasks, settings, "Validating")
     outcomes = {name: answers[at * rounds : (at + 1) * rounds] for at, name in enumerate(contenders)}
     outcomes["column mean"] = [_column_means(truth, mask, level) for mask in masks]
     warnings = [
@@ -124,8 +149,10 @@ def validate(
         if (failures := [outcome for outcome in own if isinstance(outcome, EmdslError)])
     ]
     warnings += dict.fromkeys(notice for own in contenders.values() for notice in reading_notices(own))
-    records = [_record(name, own, masks, truth) for name, own in outcomes.items()]
-    return Validation(hide, rounds, level, list(candidates), records, warnings, table)
+    scored = _without_deduced(outcomes, masks, list(truth))
+    deduced = sum(len(mask[name]) - len(own[name]) for mask, own in zip(masks, scored, strict=True) for name in truth)
+    records = [_record(name, own, scored, truth) for name, own in outcomes.items()]
+    return Validation(hide, rounds, level, list(truth), records, warnings, table, deduced)
 
 
 def _models(
@@ -139,42 +166,59 @@ def _models(
     return [as_model(model, params={name: params[name] for name in params if name in model.params}) for model in found]
 
 
-def _explained(data: Data) -> dict[str, tuple[Floats, Mask]]:
-    """Each response's values, and the rows on which an equation explains it."""
-    found: dict[str, tuple[Floats, Mask]] = {}
+def _by_table_row(data: Data, values: Any, elsewhere: Any) -> Any:
+    spread = np.full(data.table.n_rows, elsewhere)
+    spread[data.rows] = values
+    return spread
+
+
+def _explained(data: Data) -> dict[str, Mask]:
+    """For each response, the rows of the table on which an equation explains it."""
+    found: dict[str, Mask] = {}
     for equation in data.model.equations:
         for atom in equation.columns if isinstance(equation, nodes.TwoWay) else (equation.response,):
-            column, rows = data.table.resolve(atom.name) or atom.name, holds(equation.where, data)
-            found[column] = (data.numbers(atom.name), rows | found[column][1] if column in found else rows)
+            if atom.name in data.variables:
+                column = data.table.resolve(atom.name) or atom.name
+                found[column] = _by_table_row(data, holds(equation.where, data), False) | found.get(column, False)
     return found
 
 
-def _candidates(contenders: list[Data]) -> tuple[dict[str, Floats], Hidden]:
-    """The known cells that every model explains: in the incomplete columns, if there are any."""
+def _holes(contenders: list[Data]) -> tuple[dict[str, Floats], Holes]:
+    """Each variable's values, by the table's name for it, and its holes.
+
+    The cells to score are the known ones that every model explains: in the incomplete columns, if there are any.
+    """
+    values: dict[str, Floats] = {}
+    missing: dict[str, Mask] = {}
+    for data in contenders:
+        for name in data.variables:
+            column = data.table.resolve(name) or name
+            values.setdefault(column, _by_table_row(data, data.numbers(name), np.nan))
+            absent = _by_table_row(data, np.isnan(data.numbers(name)), False)
+            missing[column] = absent | missing.get(column, False)
     explained = [_explained(data) for data in contenders]
     shared = [name for name in explained[0] if all(name in own for own in explained)]
-    shared = [name for name in shared if np.isnan(explained[0][name][0]).any()] or shared
-    rows = {
-        name: np.flatnonzero(np.all([own[name][1] & ~np.isnan(own[name][0]) for own in explained], axis=0))
-        for name in shared
-    }
-    rows = {name: own for name, own in rows.items() if len(own) > 2}
-    if not rows:
+    shared = [name for name in shared if missing[name].any()] or shared
+    known = {name: ~np.isnan(values[name]) & ~missing[name] for name in values}
+    scorable = {name: np.all([known[name], *(own[name] for own in explained)], axis=0) for name in shared}
+    scorable = {name: rows for name, rows in scorable.items() if rows.sum() > FEWEST_LEFT}
+    if not scorable:
         raise UsageError("there are no cells to hide: no column with known values is a response in every model")
-    return {name: explained[0][name][0] for name in rows}, rows
+    holes = Holes(
+        missing=np.column_stack(list(missing.values())),
+        may_hide=np.column_stack(list((known | scorable).values())),
+        scored=np.array([name in scorable for name in values]),
+        groups=groups_of_totals(contenders, list(scorable)),
+    )
+    return values, holes
 
 
-def _hide(candidates: Hidden, share: float, generator: np.random.Generator) -> Hidden:
-    sizes = {name: int(np.clip(round(share * len(rows)), 1, len(rows) - 2)) for name, rows in candidates.items()}
-    return {name: np.sort(generator.choice(rows, sizes[name], replace=False)) for name, rows in candidates.items()}
-
-
-def _impute(contenders: dict[str, Data], settings: Settings, task: tuple[str, Hidden]) -> Outcome:
+def _impute(contenders: dict[str, Data], scored: list[str], settings: Settings, task: tuple[str, Hidden]) -> Outcome:
     data, hidden = contenders[task[0]], task[1]
     spelled = {data.table.resolve(name): name for name in data.variables}
     try:
         cells = run(
-            data.hiding({spelled[name]: rows for name, rows in hidden.items()}),
+            data.hiding({spelled[name]: rows for name, rows in hidden.items() if name in spelled}),
             replace(settings, method=data.model.method),
         ).cell_table
     except TimeLimitError:
@@ -182,19 +226,33 @@ def _impute(contenders: dict[str, Data], settings: Settings, task: tuple[str, Hi
     except (EstimationError, ConflictError) as error:
         return error
     found = {}
-    for name, rows in hidden.items():
-        own = cells.take((cells.variable == data.variables.index(spelled[name])) & np.isin(cells.row, rows))
-        found[name] = np.array([own.value, own.lower, own.upper])
+    for name in scored:
+        own = cells.take((cells.variable == data.variables.index(spelled[name])) & np.isin(cells.row, hidden[name]))
+        own = own.take(np.argsort(own.row))  # `split by` groups come one after another
+        found[name] = np.array([own.value, own.lower, own.upper, own.has("deduced")])
     return found
+
+
+def _without_deduced(outcomes: dict[str, list[Outcome]], masks: list[Hidden], scored: list[str]) -> list[Hidden]:
+    """The cells to score in each round. What any model deduced leaves every outcome, so that all share their cells."""
+    remaining = []
+    for index, mask in enumerate(masks):
+        solved = [outcome for own in outcomes.values() if isinstance(outcome := own[index], dict)]
+        kept = {name: ~np.any([outcome[name][3] for outcome in solved], axis=0) for name in scored}
+        for outcome in solved:
+            outcome.update({name: outcome[name][:3, kept[name]] for name in scored})
+        remaining.append({name: mask[name][kept[name]] for name in scored})
+    return remaining
 
 
 def _column_means(truth: dict[str, Floats], hidden: Hidden, level: float) -> Outcome:
     found = {}
-    for name, rows in hidden.items():
-        known = np.delete(truth[name], rows)
+    for name, values in truth.items():
+        known = np.delete(values, hidden[name])
         known = known[~np.isnan(known)]
         half = t_quantile((1 + level) / 2, len(known) - 1) * known.std(ddof=1) * np.sqrt(1 + 1 / len(known))
-        found[name] = np.repeat(known.mean() + np.array([[0.0], [-half], [half]]), len(rows), axis=1)
+        mean = known.mean()
+        found[name] = np.repeat([[mean], [mean - half], [mean + half], [0.0]], len(hidden[name]), axis=1)
     return found
 
 
