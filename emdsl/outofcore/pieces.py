@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,8 +14,9 @@ from emdsl.cluster import results_on
 from emdsl.errors import DataError
 from emdsl.parallel import alone
 from emdsl.settings import Settings
-from emdsl.tables import Table, open_table
-from emdsl.tables.reading import parquet_errors, parquet_files
+from emdsl.tables import Table, open_table, render_table, write_files
+from emdsl.tables.folders import FolderFile, check_fits_floats, folder_files
+from emdsl.tables.parquet import parquet_errors
 
 VALUES_IN_A_PIECE = 2_000_000
 Answer = TypeVar("Answer")
@@ -24,16 +25,18 @@ Answer = TypeVar("Answer")
 @dataclass(frozen=True)
 class Piece:
     index: int
-    path: str
+    file: FolderFile
     start: int  # within the file
     height: int
     offset: int  # within the whole table
-    hive: bool
+
+    @property
+    def path(self) -> str:
+        return str(self.file.path)
 
     def frame(self) -> pl.DataFrame:
         with parquet_errors(self.path):
-            scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=self.hive)
-            return scan.slice(self.start, self.height).collect()
+            return self.file.scan().slice(self.start, self.height).collect()
 
     def table(self) -> Table:
         return replace(open_table(self.frame()), source=self.path)
@@ -42,21 +45,46 @@ class Piece:
     def place(self) -> str:
         return self.path + (f", counting from its row {self.start + 1:,}" if self.start else "")
 
+    def write(
+        self, filled: Table, incomplete: Collection[str], cells: Mapping[str, Any], folders: Sequence[Path]
+    ) -> None:
+        """Write the filled piece and its imputed cells, to one of the two `folders` each.
+
+        The types do not depend on this piece's values, so each folder has one schema: a column of numbers that is
+        `incomplete` anywhere in the table is written as 64-bit floats. `cells` has a list for each column of text.
+        """
+        with parquet_errors(self.path):
+            frame = filled.to_native()
+        for name in incomplete:
+            if (kind := self.file.schema[name]).is_numeric() or kind in (pl.Null, pl.Boolean):
+                if frame[name].dtype.is_integer():
+                    check_fits_floats(frame[name], self.place)
+                column = frame[name].cast(pl.Float64)
+            else:
+                column = frame[name].cast(pl.String)
+            frame = frame.with_columns(column)
+        listed = pl.DataFrame(
+            [
+                pl.Series(name, own, dtype=pl.String)
+                if isinstance(own, list)
+                else pl.Series(name, own, nan_to_null=True)
+                for name, own in cells.items()
+            ]
+        )
+        file = f"part-{self.index:06}.parquet"
+        contents = (render_table(open_table(own), file) for own in (frame, listed))
+        write_files({folder / file: content for folder, content in zip(folders, contents, strict=True)})
+
 
 def find_pieces(folder: str) -> list[Piece]:
-    files, hive = parquet_files(Path(folder))
     pieces: list[Piece] = []
-    offset, first = 0, None
-    for file in (str(file.resolve()) for file in files):
-        with parquet_errors(file):
-            scan = pl.scan_parquet(file, glob=False, hive_partitioning=hive)
-            schema, height = scan.collect_schema(), scan.select(pl.len()).collect().item()
-        first = first or (file, schema.names())
-        if schema.names() != first[1]:
-            raise DataError(f"{file} has other columns than {first[0]}")
-        most = max(VALUES_IN_A_PIECE // len(schema), 1)
+    offset = 0
+    for file in folder_files(Path(folder).absolute()):
+        with parquet_errors(str(file.path)):
+            height = file.scan().select(pl.len()).collect().item()
+        most = max(VALUES_IN_A_PIECE // len(file.schema), 1)
         for start in range(0, height, most):
-            pieces.append(Piece(len(pieces), file, start, min(most, height - start), offset + start, hive))
+            pieces.append(Piece(len(pieces), file, start, min(most, height - start), offset + start))
         offset += height
     if not pieces:
         raise DataError(f"{folder} has no rows")

@@ -32,6 +32,7 @@ class Survey:
     moments: dict[str, Floats]  # of each numeric term and response: the count, the mean and the sum of squares
     ranges: dict[str, tuple[float, float]]
     totals: Tally
+    incomplete: frozenset[str]  # the variables that have a hole, as the table spells them
 
     def scaling(self, label: str, centred: bool) -> tuple[float, float]:
         size, mean, squares = self.moments[label]
@@ -57,7 +58,11 @@ def survey_piece(model: Model, piece: Piece) -> Survey:
             moments[label] = np.array([len(known), mean, (known - mean) @ (known - mean)])
     used = [data.table.resolve(name) for name in column_names(model)]
     ranges = {name: observed_range(data.numbers(name)) for name in data.variables}
-    return Survey(frame.select(used)[_representatives(system)], moments, ranges, tally(shares(model, data, system)))
+    incomplete = frozenset(
+        data.table.resolve(name) or name for name in data.variables if len(system.columns[name].cells)
+    )
+    skeleton = frame.select(used)[_representatives(system)]
+    return Survey(skeleton, moments, ranges, tally(shares(model, data, system)), incomplete)
 
 
 def _representatives(system: System) -> Ints:
@@ -82,4 +87,6 @@ def add_surveys(model: Model, one: Survey, other: Survey) -> Survey:
         )
     ranges = {name: observed_range(np.array([*ends, *other.ranges[name]])) for name, ends in one.ranges.items()}
     kept = _representatives(bound(model, open_table(skeleton))[1])
-    return Survey(skeleton[kept], moments, ranges, add_tallies(one.totals, other.totals))
+    return Survey(
+        skeleton[kept], moments, ranges, add_tallies(one.totals, other.totals), one.incomplete | other.incomplete
+    )
