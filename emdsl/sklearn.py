@@ -70,6 +70,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     x1 and so on. Bounds and row rules hold in every transform; totals inform the fit, and hold in a transform only
     with `totals`. A frame with text columns comes back as a frame, any other input as an array. Every error that
     emdsl raises here is a ValueError too.
+
+    Args:
+        model: A path, a text of several lines, or the result of `parse` or `load`.
+        method: Overrides the model's `method` line.
+        backend: The optimiser: "auto", or a name from `backends()`.
+        params: New values for the model's `param` lines.
+        totals: Enforce the model's totals on the rows of each transform too.
     """
 
     def __init__(
@@ -94,6 +101,12 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     @_errors_are_value_errors()
     def fit(self, X: Any, y: Any = None) -> Imputer:
+        """Fit the model to the training rows.
+
+        Args:
+            X: An array or frame, (rows, columns).
+            y: Ignored.
+        """
         table = self._table(X, reset=True)
         model = as_model(_joint_normal(table) if self.model is None else self.model, self.method, self.params)
         try:
@@ -106,6 +119,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     @_errors_are_value_errors()
     def transform(self, X: Any) -> Any:
+        """Fill the missing cells from the fit.
+
+        Args:
+            X: An array or frame, (rows, columns), with the columns of the fit.
+        """
         check_is_fitted(self)
         result = apply(read_fit(self.fit_), self._table(X, reset=False), totals=self.totals, backend=self.backend)
         _warn(result)

@@ -96,20 +96,20 @@ def validate(
     """Hide the same known cells from each model, in patterns like the table's own holes, and score the imputations.
 
     Args:
-        models: one model or several, each as text, a path or a parsed `Model`.
-        data: the table, as for `solve`.
-        hide: the share of the responses' known cells that each round hides.
-        rounds: how many independent sets of cells are hidden.
-        method: the method for every model, in place of its own.
-        backend: the optimiser, or `auto`.
-        params: values for `param`s. Each model takes those that it declares.
-        level: the level of the intervals whose coverage is counted.
-        seed: decides which cells are hidden.
-        jobs: the number of worker processes. By default they start only when the work is long.
-        scheduler: a Dask scheduler's address, or `local`.
-        time_limit: seconds for all rounds together.
-        read: how to read a data file.
-        progress: called with a label, the tasks done and their number.
+        models: One model or several, each as text, a path or a parsed `Model`.
+        data: The table, as for `solve`.
+        hide: The share of the responses' known cells that each round hides.
+        rounds: How many independent sets of cells are hidden.
+        method: The method for every model, in place of its own.
+        backend: The optimiser, or `auto`.
+        params: Values for `param`s. Each model takes those that it declares.
+        level: The level of the intervals whose coverage is counted.
+        seed: Decides which cells are hidden.
+        jobs: The number of worker processes. By default they start only when the work is long.
+        scheduler: A Dask scheduler's address, or `local`.
+        time_limit: Seconds for all rounds together.
+        read: How to read a data file.
+        progress: Called with a label, the tasks done and their number.
     """
     if not 0 < hide < 1:
         raise UsageError(f"--hide is a share between 0 and 1, such as 0.1, not {hide:g}")

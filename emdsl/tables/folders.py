@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import polars as pl
@@ -133,7 +134,7 @@ def _key_texts(path: Path, folder: Path) -> dict[str, str | None]:
 
 def _typed_keys(texts: Sequence[str | None]) -> pl.Series:
     """Numbers, dates or booleans only if every key is spelled just as that type writes it; so `01` stays text."""
-    kinds = (
+    kinds: tuple[tuple[Any, Any, Any], ...] = (  # each type, how to read it, and how it is written
         (pl.Int64, int, lambda value: str(value) if abs(value) < 2**63 else None),
         (pl.Float64, float, lambda value: repr(value) if abs(value) < float("inf") else None),
         (pl.Date, date.fromisoformat, date.isoformat),
