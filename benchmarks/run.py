@@ -7,7 +7,18 @@ import sys
 
 import common
 
-NAMES = ("speed", "beyond_memory", "crossover", "suppressed", "intervals", "real_tables", "mice_pool", "survey_pool")
+NAMES = (
+    "speed",
+    "beyond_memory",
+    "crossover",
+    "suppressed",
+    "logged_totals",
+    "whole_job",
+    "intervals",
+    "real_tables",
+    "mice_pool",
+    "survey_pool",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

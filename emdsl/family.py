@@ -61,6 +61,7 @@ class Resampler(ABC):
 
     variance: Floats  # (cells,): given the parameters, on each cell's link scale
     df: float | Floats  # of the cells' t intervals
+    fitted_variance: Floats | None = None  # (cells,): as `variance`, but with the parameters' part from the Hessian
 
     @abstractmethod
     def replicate(self, generator: Generator) -> tuple[Floats, Coefficients]:

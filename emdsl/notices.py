@@ -18,7 +18,7 @@ class Notice:
 
 
 def number(value: float, digits: int = 12) -> str:
-    if float(value).is_integer() and abs(value) < 1e15:
+    if float(value).is_integer() and abs(value) <= 2**53:
         return f"{int(value):,}"
     return f"{value:,.{digits}g}"
 

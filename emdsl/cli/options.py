@@ -27,6 +27,10 @@ BackendName = Annotated[str, Option("--backend", metavar="NAME", help="auto, cvx
 Method = Annotated[str | None, Option("--method", metavar="NAME", help="Override the model's method.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override a param. May be repeated.")]
 Level = Annotated[float, Option("--level", help="The confidence level of intervals.")]
+Point = Annotated[
+    str | None,
+    Option("--point", metavar="median|mean", help="The value of a transformed cell that is in no total."),
+]
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result, whatever --jobs is.")]
 Jobs = Annotated[int | None, Option("--jobs", "-j", help="How many cores to use. By default, all when it pays.")]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="local|ADDRESS", help="Run on a Dask cluster.")]

@@ -18,6 +18,9 @@ from emdsl.settings import Clock, Settings
 from emdsl.syntax import Model, nodes
 from emdsl.tables import ReadOptions
 
+# A few new rows need not hold every case that the model provides for, nor differ from each other.
+FOR_WHOLE_TABLES = ("no_rows", "constant_fills")
+
 
 def apply(
     fit: Result | SavedFit | Mapping[str, Any] | str | os.PathLike[str],
@@ -54,8 +57,7 @@ def apply(
     point = saved.point if point is None else point
     settings = Settings(model.method, backend, level=level, jobs=1, clock=Clock(time_limit), point=point)
     result = run_saved(as_data(model, data, read), saved, settings)
-    # A few new rows need not hold every case that the model provides for.
-    result.warnings = [*notices, *(warning for warning in result.warnings if warning.code != "no_rows")]
+    result.warnings = [*notices, *(warning for warning in result.warnings if warning.code not in FOR_WHOLE_TABLES)]
     refuse_warnings(result.warnings, strict)
     return result
 

@@ -1,4 +1,4 @@
-"""Lower a presolved system to the Problem that a backend solves: the paper's concatenated ANCOVA."""
+"""Lower a presolved system to the Problem that a backend solves: the concatenated ANCOVA of equation (9)."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from emdsl.compile.scaling import CellScale, constrained
 from emdsl.ir.functions import Curve, FunctionBuilder, Products, VectorFunction, stack
 from emdsl.ir.problem import Folded, Nonlinearity, Problem
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import Floats, Sparse, joined, row_view, runs, scaled, stacked, widened
+from emdsl.numerics.arrays import Floats, Ints, Sparse, joined, row_view, runs, scaled, stacked, widened
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,13 @@ class Lowered:
     shift: Floats
     to_raw: Sparse  # coefficients = shift + to_raw @ x
     unit: float  # the sum of squares that one unit of the objective stands for
+    owners: Ints  # (residuals,): the equation of each
+    folded: tuple[tuple[slice, float, Folded], ...] = ()  # each equation's coefficients in x, weight and complete rows
+
+    def squares(self, x: Floats) -> Floats:
+        """(equations,): the sums of squares, in the data's units."""
+        incomplete = np.bincount(self.owners, self.problem.residuals.value(x) ** 2, len(self.folded))
+        return self.unit * (incomplete + [factor * part.value(x[span]) for span, factor, part in self.folded])
 
     def coefficients(self, x: Floats) -> Floats:
         return self.shift + self.to_raw @ x
@@ -56,6 +63,7 @@ def lower(system: System, variances: Sequence[float] | None = None) -> Lowered:
     lines = np.array([design.equation.line for design in designs], dtype=int)[owners]
 
     empty = sparse.csr_array((cells, cells))
+    pairs: list[tuple[float, Folded]] = []
     if raw or not designs:
         folded = Folded(sparse.csr_array((size, size)), np.zeros(size), 0.0, 0)
         shift, to_raw = np.zeros(size - cells), sparse.eye_array(size, format="csr")[cells:]
@@ -73,7 +81,8 @@ def lower(system: System, variances: Sequence[float] | None = None) -> Lowered:
     given = scale.from_data(system.cells.start)
     start = np.append(np.where(np.isfinite(given), given, 0.0), folded.centre[cells:])
     problem = constrained(system, scale, stack(functions, size), lines, folded, start, tuple(dict.fromkeys(causes)))
-    return Lowered(system, problem, scale, shift, to_raw, unit)
+    parts = tuple((slice(starts[at], starts[at + 1]), *pair) for at, pair in enumerate(pairs))
+    return Lowered(system, problem, scale, shift, to_raw, unit, owners, parts)
 
 
 def _cause(system: System, design: Design) -> str:

@@ -14,7 +14,7 @@ from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Mask
 
 
-def equation_record(equation: Equation, estimates: Floats, variance: float, df: int) -> dict[str, Any]:
+def equation_record(equation: Equation, estimates: Floats, variance: float, df: float) -> dict[str, Any]:
     """For least squares."""
     return {
         "line": equation.line,
@@ -42,6 +42,7 @@ class SavedEquation:
     root: Floats | None
     undetermined: Floats
     part: int
+    observed_with: dict[str, float]  # rows that observe the response together with each other modelled variable
 
 
 def read_equations(records: Sequence[Mapping[str, Any]]) -> list[SavedEquation]:
@@ -69,6 +70,7 @@ def _equations(part: Mapping[str, Any], index: int) -> list[SavedEquation]:
             None if part["covariance_root"] is None else rows(part["covariance_root"], at),
             rows(part["undetermined"], at),
             index,
+            {str(name): float(rows) for name, rows in entry.get("observed_with", {}).items()},
         )
         for at, entry in enumerate(entries)
     ]

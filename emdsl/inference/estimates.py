@@ -10,7 +10,7 @@ import numpy as np
 
 from emdsl.ir.system import System
 from emdsl.notices import Notice
-from emdsl.numerics.arrays import Floats, Mask
+from emdsl.numerics.arrays import Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from emdsl.family import Fitted
@@ -38,6 +38,16 @@ class CellEstimates:
         se, lower, upper = np.full((3, len(value)), np.nan)
         at_bound, deduced, undetermined = np.zeros((3, len(value)), dtype=bool)
         return CellEstimates(value, se, lower, upper, at_bound, deduced, undetermined)
+
+    def with_cells(self, cells: Ints, other: CellEstimates) -> CellEstimates:
+        """A copy in which these cells have the other's estimates."""
+        changed: dict[str, Any] = {}
+        for name in ("value", "se", "lower", "upper", "at_bound", "deduced", "undetermined", "mean", "median"):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if mine is not None or theirs is not None:
+                changed[name] = (self.value if mine is None else mine).copy()
+                changed[name][cells] = other.value if theirs is None else theirs
+        return replace(self, **changed)
 
 
 @dataclass(frozen=True)
@@ -102,4 +112,11 @@ class PartFit:
         for fitted in self.regressions:
             spread = np.std([[draw.get(key, np.nan) for key in fitted.by_name()] for draw in draws], axis=0, ddof=1)
             found.append(replace(fitted, se=np.where(np.isnan(fitted.se) | np.isnan(spread), fitted.se, spread)))
+        return replace(self, regressions=tuple(found))
+
+    def with_mean_coefficients(self, draws: Sequence[Coefficients]) -> PartFit:
+        found = []
+        for fitted in self.regressions:
+            drawn = [[draw.get(key, estimate) for key, estimate in fitted.by_name().items()] for draw in draws]
+            found.append(replace(fitted, estimate=np.mean(drawn, axis=0)))
         return replace(self, regressions=tuple(found))

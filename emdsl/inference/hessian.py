@@ -14,7 +14,7 @@ from emdsl.compile.scaling import CellScale
 from emdsl.inference.estimates import CellEstimates
 from emdsl.ir.problem import Problem
 from emdsl.ir.system import Cells
-from emdsl.ir.transforms import data_slope, to_data, to_working
+from emdsl.ir.transforms import data_moments, data_slope, to_data, to_working
 from emdsl.numerics.arrays import Floats, Mask
 from emdsl.optimise.kkt import Kkt
 from emdsl.optimise.verify import Optimum
@@ -67,32 +67,29 @@ def cell_spread(problem: Problem, optimum: Optimum, scale: CellScale, cells: Cel
     return Spread(value, variance * squares, sides != 0, scale.working(centre), free_variance * squares)
 
 
-def conditional_variances(problem: Problem, optimum: Optimum) -> Floats:
-    """The cells' variances if the coefficients were known, in the problem's own units."""
-    sides = optimum.sides.copy()
-    sides[problem.cell_count : problem.size] = 1
-    held = Kkt(optimum.kkt.local, optimum.kkt.hessian, sides)
-    return held.variances(sparse.eye_array(problem.cell_count, problem.size, format="csr"))
-
-
 def t_quantile(probability: float | Floats, df: float | Floats) -> Floats:
     from scipy.special import stdtrit
 
     if np.ndim(df) and not np.ndim(probability):
         # A column's cells come together and share their df, and each quantile takes a search.
         df = np.asarray(df)
-        starts = np.flatnonzero(np.diff(df, prepend=-1.0))
-        return np.repeat(stdtrit(df[starts], probability), np.diff(starts, append=len(df)))
+        starts = np.flatnonzero(np.diff(df, prepend=-1.0) != 0)
+        distinct, which = np.unique(df[starts], return_inverse=True)
+        return np.repeat(stdtrit(distinct, probability)[which], np.diff(starts, append=len(df)))
     return stdtrit(df, probability)
 
 
 def summarise(
-    spread: Spread, cells: Cells, error_variance: float | Floats, df: float | Floats, level: float
+    spread: Spread,
+    cells: Cells,
+    error_variance: float | Floats,
+    df: float | Floats,
+    level: float,
+    point: str = "median",
 ) -> CellEstimates:
     """t intervals on the link scale, carried to the data's scale. `error_variance` is NaN at df 0."""
     working = to_working(cells.link, spread.value)
     se = np.sqrt(spread.variance * error_variance)
-    df = np.where(np.asarray(df) > 0, df, np.nan)
     half = t_quantile((1 + level) / 2, df) * se
     lower, upper = working - half, working + half
 
@@ -104,17 +101,24 @@ def summarise(
         reach = _truncated_reach(np.abs(gap), free_se, np.broadcast_to(df, len(se))[held], level)
         lower[held] = working[held] - np.where(gap <= 0, reach, 0.0)
         upper[held] = working[held] + np.where(gap >= 0, reach, 0.0)
+    value, mean = spread.value, None
     if cells.link.any():
+        mean, deviation = data_moments(cells.link, working, se)
+        mean = np.where(se > 0, mean, value)
         se, lower, upper = se * data_slope(cells.link, working), to_data(cells.link, lower), to_data(cells.link, upper)
+        if point == "mean":
+            value, se = mean, np.where(se > 0, deviation, se)
     se[deduced], lower[deduced], upper[deduced] = 0.0, spread.value[deduced], spread.value[deduced]
     return CellEstimates(
-        value=spread.value,
+        value=value,
         se=se,
         lower=lower,
         upper=upper,
         at_bound=spread.at_bound | ((spread.variance == 0) & (spread.free_variance > 0)),
         deduced=deduced,
         undetermined=np.isnan(spread.variance),
+        mean=mean,
+        median=None if value is spread.value else spread.value,
     )
 
 

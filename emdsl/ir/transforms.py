@@ -88,3 +88,19 @@ def to_data(links: Ints, working: Floats) -> Floats:
 def data_slope(links: Ints, working: Floats) -> Floats:
     """The derivative of `to_data`."""
     return _by_link(links, working, lambda link: FUNCTIONS[link.inverse].slope)
+
+
+def data_moments(links: Ints, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
+    """The mean and standard deviation on the data's scale of cells that are normal on their link scale."""
+    found, spread = mean.copy(), deviation.copy()
+    with np.errstate(all="ignore"):
+        logged = np.flatnonzero((links == LINKS.index("log")) | (links == LINKS.index("log1p")))
+        variance = deviation[logged] ** 2
+        found[logged] = to_data(links[logged], mean[logged] + variance / 2)
+        spread[logged] = np.exp(mean[logged] + variance / 2) * np.sqrt(np.expm1(variance))
+        others = np.flatnonzero(links > LINKS.index("log1p"))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+        values = to_data(links[others], mean[others] + nodes[:, None] * deviation[others])
+        found[others] = np.average(values, axis=0, weights=weights)
+        spread[others] = np.sqrt(np.average((values - found[others]) ** 2, axis=0, weights=weights))
+    return found, spread

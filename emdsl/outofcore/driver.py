@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -27,8 +28,9 @@ from emdsl.outofcore.survey import add_surveys, bound, survey_piece
 from emdsl.outofcore.totals import Totals, refusal, total_sides
 from emdsl.output.cells import CellTable
 from emdsl.output.records import cell_columns
-from emdsl.output.result import Result
+from emdsl.output.result import Result, unfilled_cells
 from emdsl.pipeline.cells import flagged, undetermined_notices
+from emdsl.pipeline.plausibility import Fills, added_fills, fills_of, mean_over_median, plausibility_notices
 from emdsl.settings import Settings
 from emdsl.syntax import Model, nodes
 from emdsl.syntax.features import PHRASES, features
@@ -44,6 +46,7 @@ class PartitionedResult(Result):
     folder: Path | None = None
     rows: int = 0
     ranges: dict[str, tuple[float, float]] | None = None
+    holes: dict[str, int] | None = None
 
     @property
     def cell_count(self) -> int:
@@ -52,6 +55,10 @@ class PartitionedResult(Result):
     @property
     def row_count(self) -> int:
         return self.rows
+
+    @cached_property
+    def unfilled(self) -> dict[str, int]:
+        return self.holes or {}
 
     def observed_ranges(self) -> dict[str, tuple[float, float]]:
         return self.ranges or {}
@@ -127,6 +134,7 @@ def run_partitioned(
             line = list(totals.index)[int(np.argmax(violations))][0]
             raise EstimationError(f"line {line}: the imputations miss a total by {violations.max():.3g}")
         warnings += undetermined_notices(written.undetermined, data.variables, written.undetermined_count)
+        warnings += plausibility_notices(written.fills, survey.ranges)
         refuse_warnings(warnings, strict)
 
     lines, kept = (np.array([key[0] for key in own.index]) for own in (every, totals))
@@ -149,9 +157,11 @@ def run_partitioned(
         source=data,
         cell_table=written.first,
         describe_constraints=lambda costs: records,
+        mean_over_median=mean_over_median(written.fills),
         folder=None if output is None else Path(output).resolve(),
         rows=sum(piece.height for piece in pieces),
         ranges=survey.ranges,
+        holes=dict(written.holes),
     )
 
 
@@ -166,6 +176,8 @@ class _Written:
     first: CellTable
     undetermined: CellTable
     undetermined_count: int
+    fills: dict[str, Fills]
+    holes: Counter[str]
 
 
 def _few(cells: CellTable) -> CellTable:
@@ -176,7 +188,14 @@ def _add_written(one: _Written, other: _Written) -> _Written:
     first, undetermined = (
         _few(CellTable.joined([getattr(one, name), getattr(other, name)])) for name in ("first", "undetermined")
     )
-    return _Written(one.sums + other.sums, first, undetermined, one.undetermined_count + other.undetermined_count)
+    return _Written(
+        one.sums + other.sums,
+        first,
+        undetermined,
+        one.undetermined_count + other.undetermined_count,
+        added_fills([one.fills, other.fills]),
+        one.holes + other.holes,
+    )
 
 
 def _fill(fit: PartitionedFit, ranges: dict[str, tuple[float, float]], folder: Path | None, piece: Piece) -> _Written:
@@ -192,7 +211,14 @@ def _fill(fit: PartitionedFit, ranges: dict[str, tuple[float, float]], folder: P
         write_files({inner / name: render_table(table, name) for inner, table in tables.items()})
     cells = replace(cells, row=cells.row + piece.offset)
     undetermined = cells.take(cells.has("undetermined"))
-    return _Written(matrix @ estimates.value, _few(cells), _few(undetermined), len(undetermined))
+    return _Written(
+        matrix @ estimates.value,
+        _few(cells),
+        _few(undetermined),
+        len(undetermined),
+        fills_of(system, estimates, estimates.value, system.cells.lower),
+        Counter(unfilled_cells(data)),
+    )
 
 
 @contextmanager

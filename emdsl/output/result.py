@@ -66,6 +66,7 @@ class Result:
     cell_table: CellTable
     describe_constraints: Callable[[bool], list[dict[str, Any]]]
     with_costs: bool = True  # each takes a fit of its own, made when the constraints are first looked at
+    mean_over_median: Mapping[str, float] = field(default_factory=dict)  # for each column filled with medians
 
     @property
     def method(self) -> str:
@@ -111,6 +112,11 @@ class Result:
     @cached_property
     def table(self) -> Table:
         return self.source.table.filled(self.cell_table.by_column(self.source.variables))
+
+    @cached_property
+    def unfilled(self) -> dict[str, int]:
+        """How many cells are still missing in each column that the model does not fill."""
+        return unfilled_cells(self.source)
 
     def observed_ranges(self) -> dict[str, tuple[float, float]]:
         return {name: observed_range(self.source.numbers(name)) for name in self.source.variables}
@@ -194,3 +200,8 @@ class Result:
         from emdsl.output.summary import summary_html
 
         return summary_html(self)
+
+
+def unfilled_cells(data: Data) -> dict[str, int]:
+    filled = {data.table.resolve(name) for name in data.variables}
+    return data.table.hole_counts([name for name in data.table.names if name not in filled], data.model.missing_codes)

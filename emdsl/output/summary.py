@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emdsl.family import families_of
-from emdsl.notices import count
+from emdsl.notices import count, listing
 from emdsl.output import records
 from emdsl.output.cells import FLAGS, flag_names
 from emdsl.output.dependence import variance_section
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 MOST_CELLS = 15
 MOST_COEFFICIENTS = 8
 MOST_CONSTRAINTS = 12
+NOTABLE_SKEW = 0.1
 
 
 def summary(result: Result) -> str:
@@ -54,9 +55,26 @@ def heading(result: Result) -> Section:
         facts += [count(result.iterations, "iteration")] if result.iterations else []
     elif any(part.regressions for part in result.parts) and np.isfinite(result.rss):
         facts.append(f"RSS {figure(result.rss)} on {result.df:,} df")
-    lines = [", ".join(facts), *_diagnostics(result)]
+    lines = [", ".join(facts), *_diagnostics(result), *_medians(result), *_unfilled(result)]
     title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')}"
     return Section(f"{title} of {result.source.table.source}", note="\n".join(lines))
+
+
+def _unfilled(result: Result) -> Iterator[str]:
+    if holes := result.unfilled:
+        columns = listing(
+            (f"{holes[name]:,} in {name}" for name in sorted(holes, key=lambda name: -holes[name])), most=4
+        )
+        yield f"still missing, in columns that are not filled: {count(sum(holes.values()), 'cell')} ({columns})"
+
+
+def _medians(result: Result) -> Iterator[str]:
+    ratios = {name: ratio for name, ratio in result.mean_over_median.items() if abs(ratio - 1) > NOTABLE_SKEW}
+    if ratios:
+        gaps = (
+            f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'} in {name}" for name, ratio in ratios.items()
+        )
+        yield f"transformed cells are medians; their means, which --point mean gives, are {listing(gaps, most=3)}"
 
 
 def _diagnostics(result: Result) -> Iterator[str]:

@@ -14,19 +14,27 @@ from emdsl.output.cells import CellTable, observed_range
 from emdsl.pipeline.costs import Solved
 
 
-def cell_table(solved: Solved, ranges: dict[str, tuple[float, float]] | None = None) -> CellTable:
-    """`ranges` are the columns' observed ranges, where they are not those of this table."""
-    plan, value = solved.plan, solved.final
+def merged_estimates(solved: Solved, level: float) -> CellEstimates:
+    """Of all the cells of a plan, before any rounding."""
+    plan = solved.plan
     fixed = ~np.isnan(plan.presolved.values)
-    merged = CellEstimates.bare(value.copy())
+    merged = CellEstimates.bare(solved.fitted)
     merged.deduced[fixed], merged.se[fixed] = True, 0.0
     for fit in solved.fits:
         for name in ("se", "lower", "upper", "at_bound", "deduced", "undetermined"):
             getattr(merged, name)[fit.system.cells.id] = getattr(fit.cells, name)
-    # Rounding can put a value just outside its interval.
-    lower = np.where(merged.deduced, value, np.minimum(np.maximum(merged.lower, plan.presolved.lower), value))
-    upper = np.where(merged.deduced, value, np.maximum(np.minimum(merged.upper, plan.presolved.upper), value))
+    if any(fit.cells.mean is not None for fit in solved.fits):
+        means = [fit.cells.value if fit.cells.mean is None else fit.cells.mean for fit in solved.fits]
+        merged = replace(merged, mean=plan.gather(means))
+    return merged if plan.rounded_rules is None else plan.rounded_rules.with_rounding_error(plan.system, merged, level)
 
+
+def cell_table(solved: Solved, merged: CellEstimates, ranges: dict[str, tuple[float, float]] | None) -> CellTable:
+    """`ranges` are the columns' observed ranges, where they are not those of this table."""
+    plan, value = solved.plan, solved.final
+    # Rounding can put a value just outside its interval.
+    lower = np.where(merged.deduced, value, np.minimum(np.maximum(merged.lower, plan.as_stated.lower), value))
+    upper = np.where(merged.deduced, value, np.maximum(np.minimum(merged.upper, plan.as_stated.upper), value))
     return flagged(plan.system, replace(merged, value=value, lower=lower, upper=upper), ranges)
 
 

@@ -29,6 +29,12 @@ class Solved:
     fitted: Floats  # all cells, before any rounding
     final: Floats
 
+    def medians(self) -> Floats:
+        """A skewed cell's mean fits the equations worse than its median does, whatever the constraints."""
+        return self.plan.gather(
+            [fit.cells.value if fit.cells.median is None else fit.cells.median for fit in self.fits]
+        )
+
     def rows_of(self, line: int) -> Mask:
         return self.plan.system.constraints.attribute(
             lambda origin: origin.statement.line == line and origin.statement.kind == "constraint"
@@ -78,7 +84,8 @@ def _cost(solved: Sequence[Solved], line: int | None, settings: Settings) -> flo
     total = 0.0
     try:
         for own in solved:
-            system, values = own.plan.system, own.final if line is None else own.fitted
+            system, values = own.plan.system, own.medians()
+            values = values + (own.final - own.fitted) if line is None else values
             if line is not None:
                 system = replace(system, constraints=system.constraints.take(np.flatnonzero(~own.rows_of(line))))
             total += sum(_rise(part, values[part.cells.id], settings) for part in _parts(system, own, settings))
@@ -91,7 +98,8 @@ def _parts(system: System, solved: Solved, settings: Settings) -> Iterator[Syste
     """Started from the fit, so that the search can only improve on it."""
     cells = replace(system.cells, start=solved.fitted, share=np.zeros(len(system.cells), dtype=bool))
     for part in split(
-        presolve(replace(system, cells=cells)).system, by_column=families_of(settings.method)[-1].joint_likelihood
+        presolve(replace(system, cells=cells), settings.clock).system,
+        by_column=families_of(settings.method)[-1].joint_likelihood,
     ):
         if part.equations and len(part.cells):
             yield part
@@ -99,6 +107,9 @@ def _parts(system: System, solved: Solved, settings: Settings) -> Iterator[Syste
 
 def _rise(system: System, values: Floats, settings: Settings) -> float:
     """How much worse these values fit than the system's own optimum."""
-    settings, family = replace(for_workers(settings), backend="auto"), family_for(settings.method, system)
+    settings, family = (
+        replace(for_workers(settings), backend="auto", point="median"),
+        family_for(settings.method, system),
+    )
     family.check(system)
     return direct_first(partial(family.refit, system), settings).deviance(values, settings)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from emdsl.compile.constraints import place_name
-from emdsl.errors import ConflictError, EstimationError, TimeLimitError
-from emdsl.ir.system import HELPER, Statement
+from emdsl.errors import EstimationError, TimeLimitError
+from emdsl.ir.system import HELPER
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.optimise.projection import project
 from emdsl.pipeline.plan import Plan
-from emdsl.presolve.conflicts import explain
+from emdsl.presolve.conflicts import explain_whole_numbers
+from emdsl.presolve.exact import violations
 from emdsl.presolve.reduce import Infeasible, presolve
 from emdsl.presolve.rounding import deduced_are_whole, round_cells, rounding_fails
-from emdsl.settings import Settings
+from emdsl.settings import Clock, Settings
 
 
 def finish(plan: Plan, values: Floats, settings: Settings) -> Floats:
@@ -25,31 +24,31 @@ def finish(plan: Plan, values: Floats, settings: Settings) -> Floats:
     if not np.isfinite(values[system.cells.variable != HELPER]).all():
         cell = int(np.argmin(np.isfinite(values)))
         raise EstimationError(f"the estimate of {system.cell_name(cell)} is not a finite number")
-    if (broken := system.constraints.broken(values)).any():
-        row = int(np.argmax(broken))
+    if (missed := violations(system, values)).any():
+        row = int(np.argmax(missed > 0))
         origin = system.constraints.origins[system.constraints.origin[row]]
         raise EstimationError(
             f"{place_name(plan.data, origin, system.constraints.place[row])}: no values were found that meet "
-            f"`{origin.statement.text}`; the best miss it by {system.constraints.violation(values)[row]:.3g}"
+            f"`{origin.statement.text}`; the best miss it by {missed[row]:.3g}"
         )
     return values + 0.0
 
 
 def _whole_numbers(plan: Plan, values: Floats, settings: Settings) -> Floats:
-    free, whole = plan.presolved.system, plan.system.cells.integer
-    if not deduced_are_whole(plan.system, plan.presolved.values):
-        raise _conflict(plan)
+    free, whole = plan.as_stated.system, plan.system.cells.integer
+    if not deduced_are_whole(plan.system, plan.as_stated.values):
+        raise explain_whole_numbers(plan.system, plan.data, settings.clock)
     rounded = np.where(whole, np.round(values), values)
     try:
         if free.cells.integer.any():
             rounded[free.cells.id] = round_cells(free, values[free.cells.id], settings.clock)
     except Infeasible:
-        raise _conflict(plan) from None
-    if not plan.system.constraints.broken(rounded).any():
+        raise explain_whole_numbers(plan.system, plan.data, settings.clock) from None
+    if not violations(plan.system, rounded).any():
         return rounded
     # The rounding saw nonlinear constraints only through their tangents; the other cells take up the rest.
     try:
-        rest = presolve(plan.system.restrict(others := np.flatnonzero(~whole), rounded))
+        rest = presolve(plan.system.restrict(others := np.flatnonzero(~whole), rounded), settings.clock)
         moved = project(rest.system, rounded[rest.system.cells.id], settings)
     except TimeLimitError:
         raise
@@ -58,18 +57,6 @@ def _whole_numbers(plan: Plan, values: Floats, settings: Settings) -> Floats:
     rounded[others] = rest.values
     rounded[rest.system.cells.id] = moved
     return rounded
-
-
-def _conflict(plan: Plan) -> ConflictError:
-    """Blame the `integer` line without which the others can be met."""
-    system, statements = plan.system, plan.data.model.integers
-    for statement in statements:
-        own = np.isin(system.cells.variable, [system.variables.index(name.name) for name in statement.columns])
-        alone = replace(system, cells=replace(system.cells, integer=own))
-        if len(statements) == 1 or rounding_fails(alone):
-            system = alone
-            break
-    return explain(system, plan.data, rounding_fails, also=Statement(statement.span.line, statement.text, "integer"))
 
 
 def fills(plans: list[Plan], values: list[Floats]) -> dict[str, tuple[Ints, Floats]]:
@@ -84,6 +71,6 @@ def fills(plans: list[Plan], values: list[Floats]) -> dict[str, tuple[Ints, Floa
     return found
 
 
-def check_whole_numbers(plan: Plan) -> None:
-    if plan.system.cells.integer.any() and rounding_fails(plan.system):
-        raise _conflict(plan)
+def check_whole_numbers(plan: Plan, clock: Clock) -> None:
+    if plan.system.cells.integer.any() and rounding_fails(plan.system, clock):
+        raise explain_whole_numbers(plan.system, plan.data, clock)

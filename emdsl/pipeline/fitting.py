@@ -53,7 +53,7 @@ def fit_part(system: System, settings: Settings) -> PartFit:
 
     if settings.se == "bayes":
         return with_posterior_errors(fit, distribution.sampler(settings), settings)
-    return with_bootstrap_errors(fit, fitted.resampler(for_workers(settings)), settings)
+    return with_bootstrap_errors(fit, fitted.resampler(replace(for_workers(settings), point="median")), settings)
 
 
 def apply_part(saved: SavedGroup, system: System, settings: Settings) -> PartFit:
@@ -145,7 +145,7 @@ def _nonlinear_conflict(plan: Plan, failure: NoFeasiblePoint, settings: Settings
 
     def conflicts(system: System) -> bool:
         try:
-            rest = presolve(system).system
+            rest = presolve(system, settings.clock).system
             if rest.constraints.function.products:
                 least_squares(replace(rest, equations=()), replace(settings, backend="ipopt"))
         except (Infeasible, NoFeasiblePoint):
@@ -157,5 +157,5 @@ def _nonlinear_conflict(plan: Plan, failure: NoFeasiblePoint, settings: Settings
         return False
 
     if plan.presolved.system.constraints.function.products and conflicts(plan.system):
-        return explain(plan.system, plan.data, conflicts)
+        return explain(plan.system, plan.data, conflicts, clock=settings.clock)
     return EstimationError(f"{failure}, though such values exist. Try `start` values or another --backend")

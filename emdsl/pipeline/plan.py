@@ -13,9 +13,11 @@ from emdsl.family import families_of
 from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats
+from emdsl.pipeline.rounded_rules import RoundedRules
 from emdsl.presolve.conflicts import explain
 from emdsl.presolve.parts import split
-from emdsl.presolve.reduce import Infeasible, Presolved, presolve
+from emdsl.presolve.reduce import NO_LIMIT, Infeasible, Presolved, presolve
+from emdsl.settings import Clock
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Plan:
     presolved: Presolved
     parts: tuple[System, ...]
     notices: tuple[Notice, ...]
+    as_stated: Presolved  # differs from `presolved` in leaving the rounded rules their tolerance
+    rounded_rules: RoundedRules | None = None
 
     def gather(self, found: Sequence[Floats]) -> Floats:
         """The values of all cells, from the deduced ones and each part's own."""
@@ -43,17 +47,22 @@ class Plan:
         ]
 
 
-def make_plan(data: Data, system: System, notices: Sequence[Notice] = ()) -> Plan:
+def make_plan(data: Data, system: System, notices: Sequence[Notice] = (), clock: Clock = NO_LIMIT) -> Plan:
     try:
-        presolved = presolve(system)
+        presolved = as_stated = presolve(system, clock)
     except Infeasible as conflict:
-        raise explain(system, data, suspects=conflict.rows) from None
+        raise explain(system, data, suspects=conflict.rows, clock=clock) from None
+    if (rounded := RoundedRules.of(system)) is not None:
+        try:
+            presolved = presolve(rounded.centred(system), clock)
+        except Infeasible:
+            rounded = None
     parts = split(presolved.system, by_column=families_of(data.model.method)[-1].joint_likelihood)
-    return Plan(data, system, presolved, tuple(parts), (*notices, *presolved.notices))
+    return Plan(data, system, presolved, tuple(parts), (*notices, *presolved.notices), as_stated, rounded)
 
 
-def make_plans(data: Data) -> list[Plan]:
-    return [make_plan(group, *bind(group)) for group in data.split()]
+def make_plans(data: Data, clock: Clock = NO_LIMIT) -> list[Plan]:
+    return [make_plan(group, *bind(group), clock) for group in data.split()]
 
 
 def by_plan(plans: Sequence[Plan], items: Sequence[object]) -> list[list]:

@@ -10,27 +10,28 @@ from functools import partial
 from emdsl.backend import load_backend
 from emdsl.compile.bind import bind
 from emdsl.compile.data import Data
-from emdsl.compile.spelling import similar_levels, unmatched_texts
+from emdsl.compile.spelling import file_notices, similar_levels, unmatched_texts
 from emdsl.errors import DataError
 from emdsl.inference.estimates import PartFit
 from emdsl.notices import Notice
-from emdsl.output.cells import CellTable
+from emdsl.output.cells import CellTable, observed_range
 from emdsl.output.result import Part, Result
 from emdsl.output.saved import SavedFit
 from emdsl.parallel import for_workers
-from emdsl.pipeline.cells import cell_table, undetermined_notices
+from emdsl.pipeline.cells import cell_table, merged_estimates, undetermined_notices
 from emdsl.pipeline.costs import Solved, constraint_records
 from emdsl.pipeline.finishing import check_whole_numbers, finish
 from emdsl.pipeline.fitting import PartSampler, apply_part, check_part, each_part, fit_part, sample_part
 from emdsl.pipeline.plan import Plan, make_plan, make_plans
+from emdsl.pipeline.plausibility import added_fills, fills_of, mean_over_median, plausibility_notices
 from emdsl.settings import Clock, Settings
 
 
 def run_checks(data: Data, settings: Settings) -> list[Notice]:
     """Everything that `run` does before it fits."""
-    plans, warnings = make_plans(data), reading_notices(data)
+    plans, warnings = make_plans(data, settings.clock), reading_notices(data)
     for plan in plans:
-        check_whole_numbers(plan)
+        check_whole_numbers(plan, settings.clock)
     for plan, notices in zip(plans, each_part(check_part, plans, for_workers(settings)), strict=True):
         warnings += plan.located([*plan.notices, *(notice for part in notices for notice in part)])
     return warnings
@@ -39,7 +40,7 @@ def run_checks(data: Data, settings: Settings) -> list[Notice]:
 def run(data: Data, settings: Settings) -> Result:
     if settings.backend != "auto":
         load_backend(settings.backend)
-    plans = make_plans(data)
+    plans = make_plans(data, settings.clock)
     fits = each_part(fit_part, plans, settings, in_turn=settings.se != "hessian")
     solved = [conclude(plan, parts, settings) for plan, parts in zip(plans, fits, strict=True)]
     return assemble(data, solved, settings)
@@ -50,13 +51,13 @@ def run_saved(data: Data, saved: SavedFit, settings: Settings) -> Result:
     for group in data.split():
         if not (fit := saved.of_group(group.group)).families and data.model.equations:
             raise DataError(f"{group.row_name(0)}: the fit never saw the group {group.group_name()}")
-        plan = make_plan(group, *bind(group, every_level=True))
+        plan = make_plan(group, *bind(group, every_level=True), settings.clock)
         solved.append(conclude(plan, each_part(partial(apply_part, fit), [plan], settings)[0], settings))
     return assemble(data, solved, settings, saved)
 
 
 def prepare_draws(data: Data, settings: Settings) -> tuple[list[Plan], list[list[PartSampler]], list[Notice]]:
-    plans, warnings = make_plans(data), reading_notices(data)
+    plans, warnings = make_plans(data, settings.clock), reading_notices(data)
     samplers = each_part(sample_part, plans, replace(settings, scheduler=None))
     for plan, parts in zip(plans, samplers, strict=True):
         warnings += plan.located([*plan.notices, *(notice for part in parts for notice in part.notices)])
@@ -69,15 +70,22 @@ def conclude(plan: Plan, fits: Sequence[PartFit], settings: Settings) -> Solved:
 
 
 def reading_notices(data: Data) -> list[Notice]:
-    return [*(Notice("file", note) for note in data.table.notes), *similar_levels(data), *unmatched_texts(data)]
+    return [*file_notices(data), *similar_levels(data), *unmatched_texts(data)]
 
 
 def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: SavedFit | None = None) -> Result:
-    cells = CellTable.joined([cell_table(group, saved.ranges if saved else None) for group in solved])
+    tables, fills_by_group = [], []
+    for group in solved:
+        merged = merged_estimates(group, settings.level)
+        tables.append(cell_table(group, merged, saved.ranges if saved else None))
+        fills_by_group.append(fills_of(group.plan.system, merged, group.final, group.plan.as_stated.lower))
+    cells, fills = CellTable.joined(tables), added_fills(fills_by_group)
     warnings = reading_notices(data)
     for group in solved:
         warnings += group.plan.located([*group.plan.notices, *(notice for fit in group.fits for notice in fit.notices)])
     warnings += undetermined_notices(cells, data.variables)
+    ranges = saved.ranges if saved else {name: observed_range(data.numbers(name)) for name in fills}
+    warnings += plausibility_notices(fills, ranges)
     parts = [Part.of(group.plan.data.group, fit) for group in solved for fit in group.fits]
     return Result(
         model=data.model,
@@ -86,6 +94,7 @@ def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: Sa
         warnings=list(dict.fromkeys(warnings)),
         source=data,
         cell_table=cells,
+        mean_over_median=mean_over_median(fills),
         describe_constraints=partial(
             _constraints,
             solved,

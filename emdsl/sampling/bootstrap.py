@@ -1,8 +1,9 @@
 """`--se bootstrap` (Griffith, section 3.4.1): refit on rows drawn with replacement.
 
 A replicate weights each row by how often it was drawn, so every missing cell is imputed in every replicate. Rows that
-a total ties together keep a weight of 1: the total is a fact about exactly those cells. The replicates show the
-parameters' uncertainty, and each cell's variance given the parameters is added to it.
+a total ties together keep a weight of 1, since the total is a fact about exactly those cells; their share of the
+sampling error is simulated from the model. The replicates show the parameters' uncertainty, and each cell's variance
+given the parameters is added to it.
 """
 
 from __future__ import annotations
@@ -14,12 +15,12 @@ import numpy as np
 
 from emdsl.errors import EstimationError, TimeLimitError
 from emdsl.family import Resampler
-from emdsl.inference.estimates import Coefficients, PartFit
+from emdsl.inference.estimates import CellEstimates, Coefficients, PartFit
 from emdsl.inference.hessian import Spread, summarise
 from emdsl.ir.system import System
-from emdsl.ir.transforms import to_working
+from emdsl.ir.transforms import to_data, to_working
 from emdsl.notices import Notice
-from emdsl.numerics.arrays import Floats, Mask, entry_rows
+from emdsl.numerics.arrays import Floats, Ints, Mask, entry_rows, reciprocal
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.sampling.seeds import generator_for
 from emdsl.settings import Settings
@@ -48,13 +49,11 @@ def with_bootstrap_errors(fit: PartFit, refit: Resampler, settings: Settings) ->
     with np.errstate(invalid="ignore"):
         variance = refit.variance + np.var([to_working(link, values) for values, _ in done], axis=0, ddof=1)
     variance = np.where(cells.undetermined, np.nan, np.where(cells.deduced, 0.0, variance))
-    found = summarise(
-        Spread.unbounded(cells.value, to_working(link, cells.value), variance),
-        system.cells,
-        1.0,
-        refit.df,
-        settings.level,
-    )
+    if cells.median is not None and refit.fitted_variance is not None:
+        found = _stretched(cells, cells.median, link, variance, refit.fitted_variance)
+    else:
+        spread = Spread.unbounded(cells.value, to_working(link, cells.value), variance)
+        found = summarise(spread, system.cells, 1.0, refit.df, settings.level)
     # A cell that a bound holds still keeps the interval that was worked out without the bound.
     held = cells.se == 0
     lower, upper = (np.where(held, own, new) for own, new in ((cells.lower, found.lower), (cells.upper, found.upper)))
@@ -64,6 +63,14 @@ def with_bootstrap_errors(fit: PartFit, refit: Resampler, settings: Settings) ->
         notices=tuple(notices),
         diagnostics=fit.diagnostics | {"bootstrap": {"replicates": total, "failed": failed}},
     )
+
+
+def _stretched(cells: CellEstimates, median: Floats, link: Ints, variance: Floats, before: Floats) -> CellEstimates:
+    """Skewed distributions, widened about their medians from one variance on the link scale to another."""
+    ratio, centre = np.sqrt(variance * reciprocal(before, 0.0)), to_working(link, median)
+    with np.errstate(invalid="ignore"):
+        ends = to_data(link, centre + ratio * (to_working(link, np.array([cells.lower, cells.upper])) - centre))
+    return replace(cells, se=cells.se * ratio, lower=ends[0], upper=ends[1])
 
 
 def _attempt(refit: Resampler, system: System, settings: Settings, index: int) -> Replicate | None:

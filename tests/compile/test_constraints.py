@@ -180,9 +180,11 @@ def test_a_product_with_two_factors_missing(backend):
     result = fit(
         "var price, units, sales; log(price) ~ 1; log(units) ~ 1; sales = price * units", frame, backend=backend
     )
-    price, units = np.log([2, 3, 4, 8]).mean(), np.log([10, 20, 15, 5]).mean()
-    gap = (np.log(100) - price - units) / 2
-    np.testing.assert_allclose(result.data.loc[3, ["price", "units"]], np.exp([price + gap, units + gap]), rtol=1e-7)
+    # Each equation has its own variance, and takes that share of the gap.
+    logs = np.log([[2, 3, 4, 8], [10, 20, 15, 5]])
+    means, variances = logs.mean(axis=1), logs.var(axis=1)
+    expected = np.exp(means + (np.log(100) - means.sum()) * variances / variances.sum())
+    np.testing.assert_allclose(result.data.loc[3, ["price", "units"]], expected, rtol=1e-7)
     assert result.data.price[4] == 8
 
 
@@ -270,7 +272,7 @@ def test_margins_need_agree_only_to_the_32_bits_that_they_are_stored_in(shape):
     filled = result.data["y"].to_numpy().reshape(shape)
     for axis in (0, 1):
         assert filled.sum(axis=axis) == pytest.approx(truth.sum(axis=axis), abs=1e-7 * truth.sum())
-    assert not result.warnings
+    assert codes(result) == ["negative_fills"]
     with pytest.raises(emdsl.ConflictError):
         emdsl.solve(model, data | {"tb": data["tb"] * np.float32(1.0001)})
 

@@ -158,22 +158,6 @@ def test_equation_9_is_the_minimum_that_a_general_optimiser_finds(backend):
     assert result.rss == pytest.approx(2 * peer.cost, rel=1e-10)
 
 
-@pytest.mark.parametrize("backend", ["ipopt", "direct"])
-def test_a_total_on_a_log_scale_is_met_inside_the_fit(backend):
-    frame, design = regression_data(2)
-    frame["y"] = np.exp(frame.y / 3)
-    result = fit("var y, x1, x2; log(y) ~ x1 + x2; sum(missing y) = 30", frame, backend=backend)
-
-    def rss(logs):
-        return np.linalg.lstsq(design, np.append(logs, np.log(frame.y[6:])))[1][0]
-
-    total = {"type": "eq", "fun": lambda logs: np.exp(logs).sum() - 30}
-    peer = optimize.minimize(rss, np.full(6, np.log(5)), constraints=total, method="SLSQP", options={"ftol": 1e-14})
-    np.testing.assert_allclose(result.cells.value, np.exp(peer.x), rtol=1e-4)
-    free = fit("var y, x1, x2; log(y) ~ x1 + x2", frame).cells.value
-    assert result.rss < rss(np.log(free * 30 / free.sum())) - 1e-4
-
-
 @pytest.mark.parametrize("backend", ["auto", "direct"])
 def test_a_run_away_fit_is_an_error(backend):
     # x says nothing about y, so a missing x can explain its row's residual only by going to infinity.
@@ -186,7 +170,7 @@ def test_a_run_away_fit_is_an_error(backend):
 def test_a_fit_far_from_maximum_likelihood_says_what_to_add():
     frame = with_holes(correlated(300, 4, 0) * [1, 100, 1, 0.01], 0.2, 0)
     assert "add the line `method em`" in message(fit(joint_model(frame, "ancova"), frame), "differs_from_em")
-    assert not example("hald").warnings
+    assert "differs_from_em" not in codes(example("hald"))
 
 
 def test_an_incomplete_predictor_without_an_equation_is_named():

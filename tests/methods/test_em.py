@@ -91,10 +91,17 @@ def test_the_estimate_and_its_errors_are_those_of_the_observed_likelihood(with_t
     variance = dense.cells(theta)[1] + np.diag(
         slopes @ np.linalg.inv(approx_hess(theta, dense.deviance) / 2) @ slopes.T
     )
-    seen = frame.notna().sum() + np.array([1, 0, 1]) * with_totals
-    np.testing.assert_allclose(
-        result.cells.se, np.sqrt(variance * (seen / (seen - 3))[result.cells.variable]), rtol=1e-3
+    # A cell rests on the rows that observe its column together with the rarest column that its own row observes.
+    known, extra = frame.notna().to_numpy(), np.array([1, 0, 1]) * with_totals
+    together = known.T @ (known * 1) + extra + extra[:, None] - np.diag(extra)
+    columns = result.cells.variable.str[1].astype(int)
+    seen = np.array(
+        [
+            together[j, known[row - 1] | (np.arange(3) == j)].min()
+            for row, j in zip(result.cells.row, columns, strict=True)
+        ]
     )
+    np.testing.assert_allclose(result.cells.se, np.sqrt(variance * seen / (seen - 3)), rtol=1e-3)
 
 
 def test_units_change_nothing_else():

@@ -1,6 +1,6 @@
 import pandas as pd
 import pytest
-from support import QCEW, shared
+from support import QCEW, codes, shared
 
 import emdsl
 
@@ -18,7 +18,7 @@ def test_suppressed_cells_meet_both_sets_of_totals(name, file, by, tmp_path):
     result = emdsl.solve(text, shared(f"data/reference/{file}.csv"))
     result.write(tmp_path / "out.csv")
     totals_hold(pd.read_csv(tmp_path / "out.csv"), name, by)
-    assert result.backend == "ipopt"
+    assert "joint_mode" not in codes(result)
 
 
 def test_draws_meet_them_too():

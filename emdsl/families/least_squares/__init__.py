@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from emdsl.errors import UsageError
 from emdsl.families import READING_FEATURES
-from emdsl.family import Description, Family, Fitted, Parameters, choose_family, families_of
+from emdsl.family import NO_BACKEND, Description, Family, Fitted, Parameters, choose_family, families_of
 from emdsl.notices import Notice
 
 if TYPE_CHECKING:
@@ -30,23 +30,32 @@ class LeastSquaresFamily(Family):
     def describe(self, system: System, backend: str) -> Description:
         from emdsl.backend import choose
         from emdsl.compile.lower import lower
+        from emdsl.conditioning import needs_means
+        from emdsl.families.least_squares.solutions import MEANS_REASON
 
         problem = lower(system).problem
+        if needs_means(system) and not (problem.residuals.products or system.constraints.function.products):
+            causes = [f"line {cause.line}: {cause.reason}" for cause in problem.nonlinearities]
+            return Description("nonlinear", causes, NO_BACKEND, MEANS_REASON)
         choice = choose(problem, backend)
         causes = [f"line {cause.line}: {cause.reason}" for cause in problem.nonlinearities]
         return Description("convex" if problem.is_convex else "nonlinear", causes, choice.name, choice.reason)
 
     def for_sampling(self, system: System) -> Family:
-        """Least squares has a likelihood only for complete predictors and plain normal errors."""
+        """Least squares has a likelihood only for complete predictors and one normal error variance."""
         from emdsl.families.least_squares.checks import has_linear_residuals
+        from emdsl.families.least_squares.variances import unlinked
         from emdsl.families.normal.structure import NotNormal
 
         likelihood = choose_family("em", system)
-        if likelihood is families_of("em")[-1] and has_linear_residuals(system):
+        is_plain = likelihood is families_of("em")[-1] and has_linear_residuals(system)
+        if is_plain and len(unlinked(system)) == 1:
             return self
         try:
             likelihood.check(system)
         except NotNormal as error:
+            if is_plain:
+                return self
             raise UsageError(f"drawing needs the normal model of `method em`. {error}") from None
         return likelihood
 

@@ -1,32 +1,67 @@
-"""The cells' distribution under least squares: t distributions about the fitted values (Theorems 4 and 5)."""
+"""The cells' distribution under least squares."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from emdsl.family import CellDistribution, Sampler
+import numpy as np
+
+from emdsl.conditioning import Conditioned
+from emdsl.families.least_squares.solutions import MEANS_REASON
+from emdsl.family import NO_BACKEND, CellDistribution, Sampler
 from emdsl.inference.estimates import CellEstimates
 from emdsl.inference.hessian import Spread, summarise
-from emdsl.ir.system import Cells
+from emdsl.ir.system import Cells, System
 from emdsl.notices import Notice
-from emdsl.numerics.arrays import Floats
+from emdsl.numerics.arrays import Floats, Mask
 from emdsl.settings import Settings
 
 
+def by_cell(system: System, by_equation: Floats) -> Floats:
+    """(cells,): each cell takes the least of the numbers of the equations that it is in, or else of all."""
+    if len(np.unique(by_equation)) < 2:
+        return np.broadcast_to(by_equation.min(initial=np.inf), len(system.cells))
+    found = np.full(len(system.cells), np.inf)
+    for equation, number in zip(system.equations, by_equation, strict=True):
+        np.minimum.at(found, system.unknown_in(equation, equation.pieces), number)
+    return np.where(np.isfinite(found), found, by_equation.min())
+
+
+@dataclass(kw_only=True)
+class _LeastSquaresCells(CellDistribution):
+    df: Floats  # (cells,)
+    notices: Sequence[Notice] = ()
+    posterior: Callable[[CellEstimates], Sampler] | None = field(default=None, repr=False)
+
+    def sampler(self, settings: Settings) -> Sampler:
+        return super().sampler(settings) if self.posterior is None else self.posterior(self.estimates(settings.level))
+
+
 @dataclass
-class LeastSquaresCells(CellDistribution):
+class PredictedCells(_LeastSquaresCells):
+    """t distributions about the fitted values: those of a prediction (Theorems 4 and 5)."""
+
     cells: Cells
     spread: Spread  # for an error variance of 1
     error_variance: float  # NaN where there are no degrees of freedom
-    df: float | Floats
+    point: str
     backend: str
     reason: str
-    notices: Sequence[Notice] = ()
-    posterior: Callable[[Spread], Sampler] | None = None
 
     def estimates(self, level: float) -> CellEstimates:
-        return summarise(self.spread, self.cells, self.error_variance, self.df, level)
+        return summarise(self.spread, self.cells, self.error_variance, self.df, level, self.point)
 
-    def sampler(self, settings: Settings) -> Sampler:
-        return super().sampler(settings) if self.posterior is None else self.posterior(self.spread)
+
+@dataclass
+class ConditionedCells(_LeastSquaresCells):
+    """Where totals hold transformed cells."""
+
+    conditioned: Conditioned
+    as_means: Mask
+    added: tuple[Floats, Floats]  # the coefficients' part of the variances, on the link scale and on the data's
+    backend: str = NO_BACKEND
+    reason: str = MEANS_REASON
+
+    def estimates(self, level: float) -> CellEstimates:
+        return self.conditioned.estimates(level, self.as_means, self.added, self.df)

@@ -131,6 +131,7 @@ class Regressions:
     solutions: list[NormalEquations]
     parts: list[Part]
     level: float
+    point: str
     notices: Sequence[Notice] = ()
 
     def cells(self, piece: Piece) -> tuple[Data, System, CellEstimates, Sparse]:
@@ -150,7 +151,7 @@ class Regressions:
             variance[cells] = np.where(relative < 1e-9 * residual_variance, 0.0, relative) * own.layout.spread[-1] ** 2
             error_variance[cells], df[cells] = own.variance, own.df
         spread = Spread.unbounded(to_data(system.cells.link, working), working, variance)
-        return data, system, summarise(spread, system.cells, error_variance, df, self.level), matrix
+        return data, system, summarise(spread, system.cells, error_variance, df, self.level, self.point), matrix
 
 
 def fit_regressions(table: PartitionedTable, with_likelihood: bool) -> Regressions:
@@ -173,7 +174,14 @@ def fit_regressions(table: PartitionedTable, with_likelihood: bool) -> Regressio
             list(totals.index)[np.argmax(np.bincount(used))][0],
             "the total links several equations, which needs `method em`",
         )
-    return Regressions(model, totals, [own[0] for own in found], [own[1] for own in found], passes.settings.level)
+    return Regressions(
+        model,
+        totals,
+        [own[0] for own in found],
+        [own[1] for own in found],
+        passes.settings.level,
+        passes.settings.point,
+    )
 
 
 def _solve(

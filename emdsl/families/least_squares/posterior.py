@@ -9,8 +9,7 @@ from scipy import sparse
 
 from emdsl.errors import EstimationError
 from emdsl.families.least_squares.fit import LeastSquaresFit, coefficients_by_name
-from emdsl.inference.estimates import Coefficients
-from emdsl.inference.hessian import Spread
+from emdsl.inference.estimates import CellEstimates, Coefficients
 from emdsl.numerics.arrays import Floats, Sparse, reciprocal, scaled
 from emdsl.numerics.factor import Factor
 from emdsl.optimise.kkt import Local
@@ -21,14 +20,15 @@ from emdsl.sampling.walk import Conditional, Walk
 class RegressionPosterior(DataAugmentation):
     """Complete predictors, and one error variance. The parameters are the problem's unknowns and that variance."""
 
-    def __init__(self, fit: LeastSquaresFit, spread: Spread) -> None:
-        problem, system, scale, optimum = fit.lowered.problem, fit.system, fit.lowered.scale, fit.optimum
-        refuse_undetermined(system, np.isnan(spread.variance))
-        self.lowered, self.optimum, self.df, self.count = fit.lowered, optimum, fit.df, problem.cell_count
+    def __init__(self, fit: LeastSquaresFit, cells: CellEstimates) -> None:
+        problem, system, scale, solution = fit.lowered.problem, fit.system, fit.lowered.scale, fit.solution
+        refuse_undetermined(system, cells.undetermined)
+        self.lowered, self.solution, self.df, self.count = fit.lowered, solution, fit.df, problem.cell_count
         if self.df <= 0:
             line = system.equations[0].line
             raise EstimationError(f"line {line}: no degrees of freedom are left, so there is no variance to draw from")
-        self.hessian = Local(problem, optimum.x).gauss_newton.tocsr()
+        self.local = Local(problem, solution.x)
+        self.hessian = self.local.gauss_newton.tocsr()
         self.whole = Factor(self.hessian, leading=self.count)
         self.inner = Factor(self.hessian[self.count :][:, self.count :])
         self.weights = self.hessian.diagonal()[: self.count] / scale.spread**2  # a cell's precision, times the variance
@@ -38,19 +38,19 @@ class RegressionPosterior(DataAugmentation):
         self.equalities = rows.take(proposed := rows.linear_equalities_among(plain))
         self.with_totals = scaled(self.equalities.function.linear, columns=self.cell_variances).T.tocsr()
         self.totals = Factor((self.equalities.function.linear @ self.with_totals).tocsr())
-        typical = self.conditional((optimum.x, optimum.objective / self.df))
-        walk = Walk(system, proposed, spread.value, typical.mean, typical.precision)
+        typical = self.conditional((solution.x, solution.objective / self.df))
+        walk = Walk(system, proposed, cells.value, typical.mean, typical.precision)
         super().__init__(walk, 0.0 if walk.is_free else 0.8)
 
     def first_parameters(self, generator: np.random.Generator) -> tuple[Floats, float]:
-        variance = self.optimum.objective / generator.chisquare(self.df)
-        move = self.optimum.kkt.respond(self.hessian @ self.whole.draw(generator))[0]
-        return self.optimum.x + np.sqrt(variance) * move, variance
+        variance = self.solution.objective / generator.chisquare(self.df)
+        move = self.solution.respond(self.hessian @ self.whole.draw(generator))
+        return self.solution.x + np.sqrt(variance) * move, variance
 
     def next_parameters(self, values: Floats, generator: np.random.Generator) -> tuple[Floats, float]:
         if self.walk.is_free:  # the first draw is exact, so no chain is needed
             return self.first_parameters(generator)
-        problem, x = self.lowered.problem, self.optimum.x.copy()
+        problem, x = self.lowered.problem, self.solution.x.copy()
         x[: self.count] = np.where(self.weights > 0, self.lowered.scale.from_data(values), 0.0)
         x[self.count :] -= self.inner.solve(self._gradient(x)[self.count :])
         variance = problem.objective(x) / generator.chisquare(max(problem.residual_count - self.inner.positive, 1))
@@ -58,7 +58,7 @@ class RegressionPosterior(DataAugmentation):
         return x, variance
 
     def _gradient(self, x: Floats) -> Floats:
-        return self.optimum.kkt.local.gradient + self.hessian @ (x - self.optimum.kkt.local.x)
+        return self.local.gradient + self.hessian @ (x - self.local.x)
 
     def conditional(self, parameters: tuple[Floats, float]) -> Conditional:
         scale, x, variance = self.lowered.scale, parameters[0], max(parameters[1], 1e-32)

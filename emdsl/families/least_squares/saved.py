@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from emdsl.compile.lower import lower
 from emdsl.compile.scaling import CellScale, constrained
-from emdsl.families.least_squares.cells import LeastSquaresCells
+from emdsl.conditioning import NotSettled, cells_in_means, condition
+from emdsl.conditioning.selection import joint_mode_notice
+from emdsl.families.least_squares.cells import ConditionedCells, PredictedCells, by_cell
+from emdsl.families.least_squares.solutions import given_coefficients
 from emdsl.families.saved_equations import (
     SavedEquation,
     check_levels,
@@ -19,14 +23,16 @@ from emdsl.families.saved_equations import (
     saved_directions,
     saved_for,
 )
-from emdsl.family import CellDistribution, Parameters
+from emdsl.family import Parameters
 from emdsl.inference.hessian import cell_spread
 from emdsl.ir.problem import Folded
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import Floats, joined
+from emdsl.ir.transforms import to_data
+from emdsl.numerics.arrays import Floats, joined, scaled
 from emdsl.optimise.kkt import Local
 from emdsl.optimise.least_squares import direct_first
 from emdsl.optimise.search import Search
+from emdsl.optimise.verify import Optimum
 from emdsl.settings import Settings
 
 
@@ -34,54 +40,87 @@ from emdsl.settings import Settings
 class SavedLeastSquares(Parameters):
     equations: Sequence[SavedEquation]
 
-    def conditional(self, system: System, settings: Settings) -> CellDistribution:
-        return _given([saved_for(self.equations, equation) for equation in system.equations], system, settings)
+    def conditional(self, system: System, settings: Settings) -> PredictedCells | ConditionedCells:
+        saved = [saved_for(self.equations, equation) for equation in system.equations]
+        for equation, fitted in zip(system.equations, saved, strict=True):
+            check_levels(system, equation, fitted, incomplete_rows(system, [equation]))
+        given, notices = _GivenCoefficients(saved, system, settings), covariance_notices(saved)
+        try:
+            found = given.means() or given.minimum()
+        except NotSettled:
+            found, notices = given.minimum(), [*notices, joint_mode_notice(system)]
+        return replace(found, notices=notices)
 
 
-def _given(saved: Sequence[SavedEquation], system: System, settings: Settings) -> CellDistribution:
-    for equation, fitted in zip(system.equations, saved, strict=True):
-        check_levels(system, equation, fitted, incomplete_rows(system, [equation]))
-    variances = np.array([fitted.variance for fitted in saved])
-    reference = variances.max(initial=0.0)  # NaN where the fit had no variance
-    relative = np.maximum(variances / reference, 1e-12) if reference > 0 else np.ones(len(saved))
-    unit = float(CellScale.of(system).spread.max()) ** 2
-    lowered, count = lower(system, list(relative * unit)), len(system.cells)
-    whole, names = lowered.problem, [equation.names for equation in system.equations]
-    coefficients = joined(
-        [[fitted.coefficients.get(name, 0.0) for name in wanted] for fitted, wanted in zip(saved, names, strict=True)]
-    )
-    residuals = whole.residuals.restrict(np.arange(count), np.append(np.zeros(count), coefficients))
-    causes = tuple(
-        cause for cause in whole.nonlinearities if cause.line in whole.residual_lines[residuals.nonlinear_rows()]
-    )
-    nothing = Folded(sparse.csr_array((count, count)), np.zeros(count), 0.0, 0)
-    problem = constrained(system, lowered.scale, residuals, whole.residual_lines, nothing, whole.start[:count], causes)
-    optimum = direct_first(lambda chosen: Search(problem, system, lowered.scale, chosen).run(thorough=False), settings)
+class _GivenCoefficients:
+    """The problem of the cells alone. `whole` is that of the cells and the coefficients, in the data's units."""
 
-    coupling = Local(whole, np.append(optimum.x, coefficients)).gauss_newton.tocsr()[:count][:, count:]
-
-    def response_to(field: str) -> Floats:
-        """The sum of squares of the cells' moves as the coefficients move along each saved direction."""
-        directions = np.vstack(
-            [np.zeros((0, 0))] if not saved else [rows[:-1] for rows in saved_directions(saved, names, field)]
+    def __init__(self, saved: Sequence[SavedEquation], system: System, settings: Settings) -> None:
+        self.saved, self.system, self.settings, self.count = saved, system, settings, len(system.cells)
+        variances = np.array([equation.variance for equation in saved])
+        largest = variances.max(initial=0.0)  # NaN where the fit had no variance
+        relative = np.maximum(variances / largest, 1e-12) if largest > 0 else np.ones(len(saved))
+        unit, count = float(CellScale.of(system).spread.max()) ** 2, self.count
+        lowered = lower(system, list(relative * unit))
+        self.error_variance = largest / unit * max((equation.inflation for equation in saved), default=1.0)
+        self.df = by_cell(system, np.array([equation.df for equation in saved] or [0.0]))
+        self.whole, self.scale = whole, scale = lowered.problem, lowered.scale
+        self.names = [equation.names for equation in system.equations]
+        self.coefficients = joined(
+            [[one.coefficients.get(name, 0.0) for name in names] for one, names in zip(saved, self.names, strict=True)]
         )
-        squares = np.zeros(count)
-        for first in range(0, directions.shape[1], 32):
-            squares += (optimum.kkt.respond(coupling @ directions[:, first : first + 32])[0] ** 2).sum(axis=1)
-        return squares * lowered.scale.spread**2
+        residuals = whole.residuals.restrict(np.arange(count), np.append(np.zeros(count), self.coefficients))
+        curved_lines = whole.residual_lines[residuals.nonlinear_rows()]
+        causes = tuple(cause for cause in whole.nonlinearities if cause.line in curved_lines)
+        nothing = Folded(sparse.csr_array((count, count)), np.zeros(count), 0.0, 0)
+        self.problem = constrained(system, scale, residuals, whole.residual_lines, nothing, whole.start[:count], causes)
 
-    error_variance = reference / unit
-    spread = cell_spread(problem, optimum, lowered.scale, system.cells)
-    if error_variance > 0:
-        spread = spread.plus(response_to("root") / error_variance)
-    spread = replace(
-        spread,
-        variance=np.where(response_to("undetermined") > 1e-14 * lowered.scale.spread**2, np.nan, spread.variance),
-    )
-    inflation, df = (
-        max((fitted.inflation for fitted in saved), default=1.0),
-        min((fitted.df for fitted in saved), default=0),
-    )
-    return LeastSquaresCells(
-        system.cells, spread, error_variance * inflation, df, optimum.backend, optimum.reason, covariance_notices(saved)
-    )
+    @cached_property
+    def optimum(self) -> Optimum:
+        return direct_first(
+            lambda chosen: Search(self.problem, self.system, self.scale, chosen).run(thorough=False), self.settings
+        )
+
+    def _squared_moves(self, x: Floats, field: str, respond: Callable[[Floats], Floats]) -> Floats:
+        """The sum of squares of `respond` to the cells' gradient, as the coefficients move along each direction."""
+        coupling = Local(self.whole, np.append(x, self.coefficients)).gauss_newton.tocsr()[: self.count]
+        rows = [moves[:-1] for moves in saved_directions(self.saved, self.names, field)]
+        coupling, directions = coupling[:, self.count :], np.vstack(rows or [np.zeros((0, 0))])
+        batches = (directions[:, first : first + 32] for first in range(0, directions.shape[1], 32))
+        return sum(((respond(coupling @ batch) ** 2).sum(axis=-1) for batch in batches), np.zeros(self.count))
+
+    def minimum(self) -> PredictedCells:
+        optimum, squares = self.optimum, self.scale.spread**2
+
+        def moves(field: str) -> Floats:
+            return self._squared_moves(optimum.x, field, lambda gradient: optimum.kkt.respond(gradient)[0]) * squares
+
+        spread = cell_spread(self.problem, optimum, self.scale, self.system.cells)
+        if self.error_variance > 0:
+            inflation = max(equation.inflation for equation in self.saved)
+            spread = spread.plus(moves("root") * inflation / self.error_variance)
+        spread = replace(spread, variance=np.where(moves("undetermined") > 1e-14 * squares, np.nan, spread.variance))
+        cells, point = self.system.cells, self.settings.point
+        return PredictedCells(cells, spread, self.error_variance, point, optimum.backend, optimum.reason, df=self.df)
+
+    def means(self) -> ConditionedCells | None:
+        """None where no cell needs them."""
+        system, point = self.system, self.settings.point
+        if not (system.cells.link.any() and self.error_variance > 1e-14):
+            return None
+        is_linear = not (self.problem.residuals.products or system.constraints.function.products)
+        x = self.problem.start if is_linear else self.optimum.x
+        latent = given_coefficients(Local(self.problem, x), self.scale, self.error_variance)
+        if not (as_means := cells_in_means(system, point, to_data(system.cells.link, latent.mean))).any():
+            return None
+        start = None if is_linear else self.scale.to_data(x)
+        found = condition(latent, system.cells, system.constraints, start=start, clock=self.settings.clock)
+        to_latent = scaled(sparse.eye_array(self.count, format="csr"), 1 / (self.scale.spread * self.error_variance))
+
+        def moves(field: str) -> Floats:
+            squares = self._squared_moves(x, field, lambda gradient: np.array(found.response(to_latent @ gradient)))
+            return np.broadcast_to(squares, (2, self.count))
+
+        found.undetermined = found.undetermined | (moves("undetermined")[0] > 1e-14 * self.scale.spread**2)
+        on_link_scale, on_data_scale = moves("root")
+        return ConditionedCells(found, as_means | (point == "mean"), (on_link_scale, on_data_scale), df=self.df)

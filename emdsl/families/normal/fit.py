@@ -17,7 +17,13 @@ from emdsl.families.normal.information import MOST_PARAMETERS, Information, Unce
 from emdsl.families.normal.iterate import Maximum, NotConverged, maximise_from, maximise_likelihood
 from emdsl.families.normal.model import ZeroVariance
 from emdsl.families.normal.structure import read_structure
-from emdsl.families.normal.support import degrees_of_freedom
+from emdsl.families.normal.support import (
+    coefficient_inflation,
+    degrees_of_freedom,
+    effective_pairs,
+    observations,
+    observed_together,
+)
 from emdsl.family import CellDistribution, Fitted, Resampler, Sampler, load_family
 from emdsl.inference.estimates import FitSummary
 from emdsl.ir.system import System
@@ -38,9 +44,11 @@ class NormalFit(Fitted):
     def parameters(self) -> ParameterUncertainty:
         maximum, information = self.maximum, self.information
         degrees = degrees_of_freedom(maximum.normal, maximum.step.known, maximum.statistics)
+        frame = maximum.normal.frame
+        together = effective_pairs(observed_together(frame), observations(frame, maximum.step.known))
         if information is None:
-            return ParameterUncertainty(None, np.zeros((maximum.normal.size, 0)), *degrees)
-        return ParameterUncertainty(information.root, information.undetermined_directions, *degrees)
+            return ParameterUncertainty(None, np.zeros((maximum.normal.size, 0)), *degrees, together)
+        return ParameterUncertainty(information.root, information.undetermined_directions, *degrees, together)
 
     def conditional(self, system: System, settings: Settings) -> CellDistribution:
         if system is not self.system:
@@ -58,10 +66,11 @@ class NormalFit(Fitted):
         if self.information is None:
             message = f"the uncertainty of {normal.size:,} parameters enters the standard errors by a rule of thumb"
             notices.append(Notice("approximate_se", message))
+        inflation = coefficient_inflation(normal, parameters.df, parameters.inflation, parameters.together)
         return FitSummary(
             rss=summary.residual_squares(normal, step.theta, step.sums(None)[0]),
             df=round(parameters.df[normal.free].sum()),
-            regressions=summary.regressions(normal, step.theta, self.information, parameters.inflation),
+            regressions=summary.regressions(normal, step.theta, self.information, inflation),
             notices=tuple(notices),
             likelihood=summary.likelihood(maximum, settings.trace),
         )
@@ -69,13 +78,18 @@ class NormalFit(Fitted):
     def to_record(self) -> dict[str, Any]:
         maximum, parameters = self.maximum, self.parameters
         return summary.saved_parameters(
-            maximum.normal, maximum.step.theta, self.information, parameters.df, parameters.inflation
+            maximum.normal,
+            maximum.step.theta,
+            self.information,
+            parameters.df,
+            parameters.inflation,
+            parameters.together,
         )
 
     def deviance(self, values: Floats, settings: Settings) -> float:
         """The rise in the squared Mahalanobis distance of the filled rows."""
         frame, step = self.maximum.normal.frame, self.maximum.step
-        best = direct_first(partial(complete, step, self.maximum.constraints), settings).spread.value
+        best = direct_first(partial(complete, step, self.maximum.constraints), settings).medians
         rise = frame.products(frame.standardised(values)) - frame.products(frame.standardised(best))
         return float((rise * step.precisions).sum())
 

@@ -27,7 +27,15 @@ from emdsl.families.normal.information import (
 from emdsl.families.normal.iterate import NotConverged, complete_statistics, first_parameters, first_statistics, iterate
 from emdsl.families.normal.model import FactoredNormal, Statistics, ZeroVariance
 from emdsl.families.normal.structure import Structure, implicit_notice, read_structure
-from emdsl.families.normal.support import observations, regression_degrees
+from emdsl.families.normal.support import (
+    cell_degrees,
+    check_observed_together,
+    coefficient_inflation,
+    effective_pairs,
+    observations,
+    observed_together,
+    regression_degrees,
+)
 from emdsl.inference.estimates import CellEstimates, Likelihood
 from emdsl.ir.system import System, Term
 from emdsl.notices import Notice
@@ -96,7 +104,7 @@ def _first_sums(reader: Reader, piece: Piece) -> tuple[Any, ...]:
     weights = np.ones(len(frame.order)) if frame.root_weights is None else frame.root_weights
     log_weights = frame.k * np.log(weights).sum() - np.log(weights[frame.cell_row]).sum()
     by_variable = (matrix != 0).astype(float) @ np.eye(frame.k)[frame.cell_variable]
-    return statistics, complete_statistics(frame), observed, by_variable, log_weights
+    return statistics, complete_statistics(frame), observed, observed_together(frame), by_variable, log_weights
 
 
 def _total_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
@@ -132,7 +140,9 @@ class NormalModel:
     moves: Floats | None
     df: Floats
     inflation: Floats
+    together: Floats
     level: float
+    point_estimate: str
     rows: float
     parts: list[Part]
     notices: list[Notice]
@@ -148,9 +158,9 @@ class NormalModel:
                 own = added if at < root.shape[1] else drift
                 own += step.covariance_times(gradient, self.moves[at]) ** 2
         undetermined = drift > 1e-8 * np.maximum(step.variances, 1e-12) / self.rows
-        cells = cell_estimates(
-            step, Completion(unconstrained(step), 0.0), added, undetermined, self.df, self.inflation, self.level
-        )
+        degrees = cell_degrees(step.normal, self.df, self.inflation, self.together)
+        completion = Completion(unconstrained(step))
+        cells = cell_estimates(step, completion, added, undetermined, *degrees, self.level, self.point_estimate)
         return data, step.frame.system, replace(cells, deduced=cells.se == 0), matrix
 
 
@@ -170,11 +180,18 @@ def fit_normal_model(table: PartitionedTable) -> NormalModel:
     if normal.size > MOST_PARAMETERS:
         raise refusal(line, f"it has {normal.size:,} parameters, and the limit is {MOST_PARAMETERS:,}")
     frame, points = normal.frame, list[Point]()
-    start, complete, observed, by_variable, log_weights = passes.sums("Starting", partial(_first_sums, reader))
+    start, complete, observed, together, by_variable, log_weights = passes.sums(
+        "Starting", partial(_first_sums, reader)
+    )
     counts = start.counts
     seen = observed + (by_variable / by_variable.sum(axis=1, keepdims=True)).sum(axis=0)
     if len(few := np.flatnonzero(seen[0] < frame.width - 1)):
         raise EstimationError(f"line {line}: too few observed values of `{frame.names[few[0]]}` for its coefficients")
+
+    for block in structure.blocks:
+        members = np.array([frame.index[piece.label] for piece in block.members])
+        check_observed_together(frame, together, members[seen[0, members] == observed[0, members]], block.line)
+    together = effective_pairs(together, seen)
 
     def expect(theta: Floats) -> tuple[Statistics, float]:
         point, extra = Point(reader, theta), 0.0
@@ -228,9 +245,11 @@ def fit_normal_model(table: PartitionedTable) -> NormalModel:
         cell_count=round(frame.k * counts.sum() - observed.sum()),
         rss=summary.residual_squares(normal, theta, filled),
         df=round(df.sum()),
-        regressions=summary.regressions(normal, theta, information, inflation),
+        regressions=summary.regressions(
+            normal, theta, information, coefficient_inflation(normal, df, inflation, together)
+        ),
         likelihood=likelihood,
-        parameters=partial(summary.saved_parameters, normal, theta, information, df, inflation),
+        parameters=partial(summary.saved_parameters, normal, theta, information, df, inflation, together),
     )
     return NormalModel(
         point,
@@ -239,7 +258,9 @@ def fit_normal_model(table: PartitionedTable) -> NormalModel:
         moves,
         df,
         inflation,
+        together,
         passes.settings.level,
+        passes.settings.point,
         counts.sum(),
         [part],
         implicit_notice(structure),

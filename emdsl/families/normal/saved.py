@@ -58,7 +58,10 @@ class SavedNormal(Parameters):
         constraints = with_identities(normal)
         step = Expectation(normal, joined(theta), KnownTotals.of(frame, constraints))
         df, inflation = (np.array([getattr(equation, name) for equation in saved]) for name in ("df", "inflation"))
-        parameters = ParameterUncertainty(directions("root"), directions("undetermined"), df, inflation)
+        with_others = {equation.response: equation.observed_with for equation in saved}
+        variables = frame.names[: frame.k]
+        together = np.array([[with_others[one].get(other, np.inf) for other in variables] for one in variables])
+        parameters = ParameterUncertainty(directions("root"), directions("undetermined"), df, inflation, together)
         uncertainty, notices = Uncertainty(step, settings.clock), covariance_notices(saved)
         return direct_first(lambda chosen: NormalCells(uncertainty, constraints, parameters, chosen, notices), settings)
 

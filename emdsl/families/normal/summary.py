@@ -108,7 +108,12 @@ def moments(frame: Frame, unweighted: Floats) -> tuple[tuple[str, ...], Floats, 
 
 
 def saved_parameters(
-    normal: FactoredNormal, theta: Floats, information: Information | None, df: Floats, inflation: Floats
+    normal: FactoredNormal,
+    theta: Floats,
+    information: Information | None,
+    df: Floats,
+    inflation: Floats,
+    together: Floats,
 ) -> dict[str, Any]:
     frame = normal.frame
     vectors, variances = normal.contrasts(theta)
@@ -134,6 +139,7 @@ def saved_parameters(
                 * (regression.exact is None),
                 "df": float(df[index]),
                 "inflation": float(inflation[index]),
+                "observed_with": dict(zip(frame.names, together[regression.response].tolist(), strict=False)),
                 "scale": float(frame.spread[regression.response]),
             }
         )

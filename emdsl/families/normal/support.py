@@ -11,7 +11,9 @@ from emdsl.families.normal.model import FactoredNormal, Statistics, inverse_root
 from emdsl.families.normal.structure import Structure
 from emdsl.ir.system import System
 from emdsl.notices import count, listing
-from emdsl.numerics.arrays import Floats, entry_rows
+from emdsl.numerics.arrays import Floats, Mask, entry_rows
+
+MANY_DEGREES = 500  # beyond this the t distribution is as good as normal
 
 
 def observations(frame: Frame, known: KnownTotals | None) -> Floats:
@@ -62,13 +64,23 @@ def check_support(system: System, structure: Structure) -> None:
 
 
 def _check_pairs(frame: Frame, regimes: np.ndarray, own: np.ndarray, line: int) -> None:
+    check_observed_together(frame, observed_together(frame, regimes), own, line)
+
+
+def observed_together(frame: Frame, regimes: Mask | None = None) -> Floats:
+    """(k, k): how many rows of these regimes, by default all, observe both of two variables."""
     together = np.zeros((frame.k, frame.k))
-    for group in frame.groups:
-        if regimes[group.regime]:
-            present = np.ones((frame.k, group.patterns.shape[1]))
-            np.put_along_axis(present, group.patterns, 0.0, axis=0)
-            together += present @ present.T
-    check_observed_together(frame, together, own, line)
+    for regime, modelled in enumerate(frame.modelled * 1.0):
+        if regimes is None or regimes[regime]:
+            # Rows that miss neither: all rows, less those that miss each, plus those that miss both.
+            both = np.zeros(frame.k**2)
+            for group in (group for group in frame.groups if group.regime == regime):
+                pairs = group.patterns[:, None] * frame.k + group.patterns[None]
+                both += np.bincount(pairs.ravel(), np.broadcast_to(group.repeats, pairs.shape).ravel(), len(both))
+            each = both[:: frame.k + 1]
+            neither = frame.row_counts[regime] - each - each[:, None] + both.reshape(frame.k, frame.k)
+            together += neither * modelled * modelled[:, None]
+    return together
 
 
 def check_observed_together(frame: Frame, together: Floats, variables: np.ndarray, line: int) -> None:
@@ -103,3 +115,52 @@ def regression_degrees(normal: FactoredNormal, counts: Floats, statistics: Stati
     )
     df = np.maximum(seen - [coefficients.get(regression.block, 0) for regression in normal.regressions], 1.0)
     return df, seen / df
+
+
+def effective_pairs(together: Floats, counts: Floats) -> Floats:
+    """(k, k), with the equalities' share of `counts`, (regimes, k), added for both variables."""
+    seen = counts.sum(axis=0)
+    extra = np.maximum(seen - np.diag(together), 0.0)
+    return together + extra + extra[:, None]
+
+
+def _related(normal: FactoredNormal) -> Mask:
+    """(k, k): the pairs of variables that stand together in some regression."""
+    k, related = normal.frame.k, np.zeros((normal.frame.k,) * 2, dtype=bool)
+    for regression in normal.regressions:
+        members = np.append(regression.predictors[regression.predictors < k], regression.response)
+        related[np.ix_(members, members)] = True
+    return related
+
+
+def _fewer_rows(df: Floats, inflation: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """The degrees of freedom and inflation with at most this many rows, and the same coefficients."""
+    seen = df * inflation
+    rows = np.minimum(seen, np.where(rows - (seen - df) < MANY_DEGREES, rows, np.inf))
+    fewer = np.maximum(rows - (seen - df), 1.0)
+    return np.where(rows < seen, fewer, df), np.where(rows < seen, np.maximum(rows / fewer, inflation), inflation)
+
+
+def coefficient_inflation(normal: FactoredNormal, df: Floats, inflation: Floats, together: Floats) -> Floats:
+    """(regressions,): a coefficient rests on the rows that observe its response and its predictor together."""
+    rows = np.where(_related(normal), together, np.inf).min(axis=1)
+    return _fewer_rows(df, inflation, rows[[regression.response for regression in normal.regressions]])[1]
+
+
+def cell_degrees(normal: FactoredNormal, df: Floats, inflation: Floats, together: Floats) -> tuple[Floats, Floats]:
+    """(cells,) each, from those of the regressions.
+
+    A cell is predicted from the related variables that its row observes, so it counts only the rows that observe its
+    own variable together with the rarest of those.
+    """
+    frame, regression = normal.frame, normal.regression_of_cells()
+    together = np.where(_related(normal), together, np.inf)
+    if together.min() - (df * (inflation - 1)).max() >= MANY_DEGREES:
+        return df[regression], inflation[regression]
+    rows = np.full(len(regression), np.inf)
+    for group in frame.groups:
+        for variables, cells in zip(group.patterns, group.cells, strict=True):
+            with_observed = together[variables]  # (patterns, k)
+            np.put_along_axis(with_observed, group.patterns.T, np.inf, axis=1)
+            rows[cells] = with_observed.min(axis=1)[group.pattern]
+    return _fewer_rows(df[regression], inflation[regression], rows)

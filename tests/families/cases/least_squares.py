@@ -10,7 +10,6 @@ CASES = [
         "two equations",
         "var x, y, size; y ~ x; log(size) ~ x",
         synthetic_table(holes=("y", "size")),
-        idle=["y, size <= 100000"],
     ),
     Case("totals", "var x, y; y ~ x; sum(y) = y_total by g", TABLE, meets_totals("y")),
     Case(
