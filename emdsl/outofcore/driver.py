@@ -34,7 +34,7 @@ from emdsl.pipeline.plausibility import Fills, added_fills, fills_of, mean_over_
 from emdsl.settings import Settings
 from emdsl.syntax import Model, nodes
 from emdsl.syntax.features import PHRASES, features
-from emdsl.tables import open_table, render_table, table_from_columns, write_files
+from emdsl.tables import open_table
 
 CELLS_FOLDER = "_cells"  # readers of Parquet folders skip names that start with an underscore
 
@@ -128,7 +128,7 @@ def run_partitioned(
         family = families_of(model.method)[-1]
         fit = family.fit_partitioned(PartitionedTable(model, family.name, skeleton, survey, totals, passes))
         warnings += fit.notices
-        written = passes.total("Filling", partial(_fill, fit, survey.ranges, staging), _add_written)
+        written = passes.total("Filling", partial(_fill, fit, survey.ranges, survey.incomplete, staging), _add_written)
         violations = np.abs(written.sums - totals.target)
         if (violations > 2 * totals.tolerance + 1e-10 * np.abs(totals.target)).any():
             line = list(totals.index)[int(np.argmax(violations))][0]
@@ -198,17 +198,20 @@ def _add_written(one: _Written, other: _Written) -> _Written:
     )
 
 
-def _fill(fit: PartitionedFit, ranges: dict[str, tuple[float, float]], folder: Path | None, piece: Piece) -> _Written:
+def _fill(
+    fit: PartitionedFit,
+    ranges: dict[str, tuple[float, float]],
+    incomplete: frozenset[str],
+    folder: Path | None,
+    piece: Piece,
+) -> _Written:
     data, system, estimates, matrix = fit.cells(piece)
     cells = flagged(system, estimates, ranges)
     if folder is not None:
         columns = cell_columns(cells, data)
-        tables = {
-            folder: data.table.filled(cells.by_column(data.variables)),
-            folder / CELLS_FOLDER: table_from_columns(columns | {"row": columns["row"] + piece.offset}),
-        }
-        name = f"part-{piece.index:06}.parquet"
-        write_files({inner / name: render_table(table, name) for inner, table in tables.items()})
+        columns["row"] = columns["row"] + piece.offset
+        filled = data.table.filled(cells.by_column(data.variables))
+        piece.write(filled, incomplete, columns, (folder, folder / CELLS_FOLDER))
     cells = replace(cells, row=cells.row + piece.offset)
     undetermined = cells.take(cells.has("undetermined"))
     return _Written(

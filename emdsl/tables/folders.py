@@ -51,9 +51,7 @@ def folder_files(folder: Path) -> list[FolderFile]:
     for path, own in zip(paths, texts, strict=True):
         if own.keys() != texts[0].keys():
             odd = min(own.keys() ^ texts[0].keys())
-            raise DataError(
-                f"Only one of {path} and {paths[0]} is in a subfolder named {odd}=VALUE."
-            )
+            raise DataError(f"Only one of {path} and {paths[0]} is in a subfolder named {odd}=VALUE.")
     keys = {name: _typed_keys([own[name] for own in texts]) for name in texts[0]}
     schema = pl.Schema(columns | {name: values.dtype for name, values in keys.items()})
     return [FolderFile(path, {name: own[at] for name, own in keys.items()}, schema) for at, path in enumerate(paths)]
