@@ -14,12 +14,14 @@ from emdsl.conditioning.linearised import Linearised, Sites
 from emdsl.conditioning.tilted import NODES, REACH, Cavity, Tilted
 from emdsl.errors import EstimationError
 from emdsl.ir.system import Cells, Constraints
+from emdsl.numerics.anderson import Anderson
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries, reciprocal
 from emdsl.numerics.raking import inside, rake
 from emdsl.presolve.linear import implied_ranges, polytope
 from emdsl.settings import Clock
 
 MOST_ITERATIONS = 200
+NEAR = 0.3  # standard deviations, within which the steps are nearly linear and can be extrapolated
 GOOD_ENOUGH = 0.05  # standard deviations, where the iterations stall short of their tolerance
 CELLS_AT_ONCE = 2_048  # so that the quadrature's arrays stay in the cache
 
@@ -218,15 +220,32 @@ class Propagation:
             self.sites = self.sites.towards(cells, Sites(zeros, zeros, self.y[cells] - slope * x, slope, zeros), 1.0)
         return gaps
 
+    def _site_units(self) -> Floats:
+        """(5, cells with sites): a natural size for each of a site's numbers."""
+        cells = self.with_sites
+        deviation = np.maximum(np.sqrt(self.model.latent_variance[cells]), 1e-6 * self.spread[cells])
+        slope = np.maximum(self.sites.slope[cells], 1e-100)
+        return np.array([deviation**-2, 1 / deviation, slope * deviation, slope, (slope * deviation) ** 2])
+
+    def _extrapolated(self, mixer: Anderson, old: Sites, units: Floats) -> Sites:
+        """Anderson acceleration from the step that led from `old` to the present sites."""
+        cells = self.with_sites
+        point, image = (np.array(list(vars(sites.take(cells)).values())) / units for sites in (old, self.sites))
+        jump = mixer.propose(point.ravel(), image.ravel()).reshape(image.shape) - image
+        proposed = image + jump / max(1.0, np.abs(jump).max() / 0.5)
+        proposed[[0, 3, 4]] = np.maximum(proposed[[0, 3, 4]], image[[0, 3, 4]] / 2)  # these must not turn negative
+        return self.sites.towards(cells, Sites(*(proposed * units)), 1.0)
+
     def settle(
         self, tolerance: float, clock: Clock, revise: Callable[[Propagation], LatentNormal] | None = None
     ) -> None:
         """Iterate until no mean is off by `tolerance` standard deviations. `revise` gives each iteration's prior."""
         share, previous = np.ones(len(self.curved)), np.zeros(len(self.curved))
-        least, stalled = np.inf, 0
+        least, stalled, mixer = np.inf, 0, Anderson()
+        units = None
         for iteration in range(MOST_ITERATIONS):
             clock.remaining()
-            before = self.y
+            before, old = self.y, self.sites
             with np.errstate(all="ignore"):
                 gaps = self._update_sites(share)
                 gap = float(np.abs(gaps).max(initial=0.0))
@@ -235,6 +254,11 @@ class Propagation:
                     gap = max(gap, float((np.abs(self.y - before) / (self.sites.slope * self.spread)).max()))
             if not np.isfinite([gap, *(values.sum() for values in vars(self.sites).values())]).all():
                 break
+            if gap > min(3 * least, NEAR):
+                mixer.forget()
+            elif len(self.with_sites):
+                units = self._site_units() if units is None else units
+                self.sites = self._extrapolated(mixer, old, units)
             latent = self.latent if revise is None else revise(self)
             gap = max(gap, abs(latent.precision.sum() - self.latent.precision.sum()) / abs(latent.precision).sum())
             self.set_prior(latent)
@@ -242,6 +266,9 @@ class Propagation:
             if (gap < tolerance and iteration) or (stalled > 8 and gap < GOOD_ENOUGH):
                 return
             # A site that overshoots takes shorter steps, and regains its length once it stops.
-            overshoots = (gaps * previous < 0) & (np.abs(gaps) > 0.5 * np.abs(previous))
-            share, previous = np.where(overshoots, np.maximum(share * 0.6, 0.1), np.minimum(share * 1.1, 1.0)), gaps
+            overshoots = (gap > NEAR or stalled > 4) & (gaps * previous < 0) & (np.abs(gaps) > 0.5 * np.abs(previous))
+            share, previous = (
+                np.where(overshoots, np.maximum(share * 0.6, 0.1), np.minimum(share * (1.1 if gap > NEAR else 1), 1.0)),
+                gaps,
+            )
         raise NotSettled("the cells' means under the constraints did not converge")
