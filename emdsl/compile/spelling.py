@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from emdsl.compile.data import Data
-from emdsl.compile.names import sides
+from emdsl.compile.names import columns_used, sides
 from emdsl.notices import Notice
 from emdsl.syntax import nodes, suggest, walk
 from emdsl.tables.layout import TOTAL_ROW_ADVICE
@@ -21,6 +21,12 @@ def file_notices(data: Data) -> Iterator[Notice]:
     for note in data.table.notes:
         if not (handles_totals and note.endswith(TOTAL_ROW_ADVICE)):
             yield Notice("file", note)
+    # The table's own notes cover the variables. These are the totals, bounds and weights.
+    table, missing = data.table, data.model.missing_codes
+    named = {*data.variables, *data.factors, *(name.name for name in (*data.model.labels, *data.model.key))}
+    others = [name for name in dict.fromkeys(use.name for use in columns_used(data.model)) if name not in named]
+    for note in table.number_notes([name for name in others if table.kind(name, missing) == "number"], missing):
+        yield Notice("file", note)
 
 
 def similar_levels(data: Data) -> Iterator[Notice]:

@@ -29,7 +29,7 @@ def stack_imputations(original: Table, completed: Sequence[Table]) -> Table:
     for table in completed:
         if (table.names, table.n_rows, type(table.store)) != (original.names, original.n_rows, type(original.store)):
             raise ValueError("each completed table must be a filled copy of the original")
-    tables, n_rows = [original, *completed], original.n_rows
+    tables, n_rows = [table.with_codes_written_out() for table in (original, *completed)], original.n_rows
     leading = {".imp": np.repeat(np.arange(len(tables)), n_rows), ".id": np.tile(np.arange(1, n_rows + 1), len(tables))}
     fills = {}
     for position in {position for table in tables for position in table.fills}:

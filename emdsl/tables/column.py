@@ -205,9 +205,9 @@ def number_texts(values: pl.Series, decimal_mark: str = ".") -> pl.Series:
 
 def replaced(cells: pl.Series, rows: np.ndarray, new: pl.Series) -> pl.Series:
     """A copy with `rows` replaced; unlike `scatter`, this works for every type and never in place."""
-    source = np.arange(len(cells))
+    source = np.arange(len(cells), dtype=np.uint32)
     source[rows] = len(cells) + np.arange(len(rows))
-    return pl.concat([cells, new.alias(cells.name)]).gather(source)
+    return pl.concat([cells, new.alias(cells.name)], rechunk=True).gather(source)
 
 
 def emptied(cells: pl.Series, mask: pl.Series | np.ndarray) -> pl.Series:

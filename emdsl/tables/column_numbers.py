@@ -32,14 +32,14 @@ class Numbers:
     bracketed: np.ndarray | None = None
     flagged: np.ndarray | None = None
     flags: pl.Series | None = None  # (n_rows,)
-    has_codes: bool = False
+    coded: np.ndarray | None = None  # a text that the model gives a meaning
     ranges: Limits | None = None  # of the `ranged` cells, and of those with a code for a range
 
     def without(self, rows: np.ndarray | None) -> Numbers:
         """With the cells of this mask plainly missing."""
         if rows is None or not rows.any():
             return self
-        masks = ("unreadable", "doubtful", "ranged", "bracketed", "flagged")
+        masks = ("unreadable", "doubtful", "ranged", "bracketed", "flagged", "coded")
         kept = {name: _or_none(mask & ~rows) for name in masks if (mask := getattr(self, name)) is not None}
         ranges = self.ranges and replace(
             self.ranges,
@@ -170,7 +170,8 @@ def _with_codes(numbers: Numbers, codes: Codes, coded: Mapping[str, np.ndarray])
     for code, rows in coded.items():
         if not rows.any():
             continue
-        numbers, (lower, upper, strict) = replace(numbers.without(rows), has_codes=True), codes[code]
+        numbers, (lower, upper, strict) = numbers.without(rows), codes[code]
+        numbers = replace(numbers, coded=rows if numbers.coded is None else numbers.coded | rows)
         if lower == upper:
             numbers.values[rows] = lower
             continue

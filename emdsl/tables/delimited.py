@@ -106,7 +106,8 @@ def read_delimited(content: bytes, source: str, options: ReadOptions, expected: 
     stated_row = options.header_row and max(1, options.header_row - lines_before)
     from_header = re.split(r"\r\n|\r|\n", text, maxsplit=stated_row - 1)[-1] if stated_row and stated_row > 1 else text
     delimiter = options.delimiter or (declared[1] if declared else guess_delimiter(from_header, expected, usual))
-    records = split_regular(text, delimiter) or split_records(text, delimiter)
+    is_verbatim = decoded.encoding == "utf-8" and not decoded.has_mark and len(text) == len(decoded.text)
+    records = split_regular(text, delimiter, content if is_verbatim else None) or split_records(text, delimiter)
     sizes.check_columns(records.width(), source)
     found = layout.find_header(records.head(), expected)
     if found is None:  # a long run of empty lines, at most

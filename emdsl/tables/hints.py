@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from emdsl.tables.table import Table
 
 _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T]\d\d?:\d\d.*)?$"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED_DATE = rf"(?i)^(\d\d?[-/ ]?{_MONTH}[-/ ]?(\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}})([ T]\d\d?:\d\d.*)?$"
 _DASHES = re.compile("[-–—]+|nil|none", re.I)
 _BELOW_DETECTION = re.compile(r"<\s*[a-z.]+|b\.?d\.?l?\.?|n\.?d\.?|lo[dq]|trace|tr\.?|not detected", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0_]+[!?]")
@@ -29,7 +31,7 @@ _MOST_LISTED = 8
 
 
 def look_like_dates(trimmed: pl.Series) -> bool:
-    return bool(trimmed.str.contains(_DATE).all())
+    return bool((trimmed.str.contains(_DATE) | trimmed.str.contains(_NAMED_DATE)).all())
 
 
 @dataclass(frozen=True, eq=False)

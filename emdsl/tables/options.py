@@ -22,7 +22,18 @@ _SPELLED_OUT = {
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """None means "work it out". `sheet` is a name or a number; it and `header_row` count from 1."""
+    """How to read a file. An option that is None is worked out from the file.
+
+    Args:
+        sheet: The sheet of a workbook: its name, or its number from 1.
+        encoding: The text encoding, such as "cp1252".
+        delimiter: The field separator: one character, "tab" or "space".
+        decimal: The decimal mark: "." or ",".
+        thousands: The thousands separator: ",", ".", "space", "apostrophe" or "none".
+        header_row: The row of the column names, from 1.
+        format: The file's format, such as "csv" or "parquet", where its name does not say.
+        date_order: The order of day, month and year in dates: "dmy", "mdy" or "ymd".
+    """
 
     sheet: str | int | None = None
     encoding: str | None = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +13,13 @@ import polars as pl
 
 from emdsl.errors import DataError, UsageError
 from emdsl.tables.delimited import read_delimited
+from emdsl.tables.folders import folder_files, read_folder
 from emdsl.tables.formats import TEXT_FORMATS, WORKBOOK_FORMATS, input_format
 from emdsl.tables.frames import table_from_frame
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.options import ReadOptions
 from emdsl.tables.parquet import ParquetStore, parquet_errors, read_parquet
-from emdsl.tables.sizes import gunzip
+from emdsl.tables.sizes import check_cells, gunzip
 from emdsl.tables.table import Table
 
 
@@ -105,25 +105,15 @@ def _load(path: str, source: str) -> bytes:
     return gunzip(content, source)
 
 
-def parquet_files(folder: Path) -> tuple[list[Path], bool]:
-    """In row order; and whether the subfolders' names, such as `year=2020`, are columns."""
-    files = [
-        file
-        for file in folder.rglob("*")
-        if file.suffix.lower() in (".parquet", ".pq")
-        and file.is_file()
-        and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
-    ]
-    if not files:
-        raise DataError(f"{folder} is a folder with no Parquet files in it. Give the name of a data file.")
-    # part.10 comes after part.9, as it was written.
-    files.sort(key=lambda file: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), file.as_posix()))
-    return files, "=" in str(files[0].parent.relative_to(folder))
-
-
 def _read_parquet_folder(folder: Path, source: str, style: NumberStyle) -> Table:
-    files, partitioned = parquet_files(folder)
+    files = folder_files(folder)
     with parquet_errors(source):
-        frame = pl.read_parquet(files, glob=False, hive_partitioning=partitioned)
-        store = ParquetStore(frame, pl.read_parquet_metadata(files[0]))
+        whole = pl.concat([file.scan() for file in files])
+        shape = whole.select(pl.len()).collect().item(), len(whole.collect_schema())
+    check_cells(
+        *shape, sum(file.path.stat().st_size for file in files), source, "Give --scheduler to read it in pieces"
+    )
+    frame = read_folder(files, source)
+    with parquet_errors(source):
+        store = ParquetStore(frame, pl.read_parquet_metadata(files[0].path))
     return Table(tuple(frame.columns), len(frame), source, store, style=style)

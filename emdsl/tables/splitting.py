@@ -11,6 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -22,9 +23,11 @@ from emdsl.tables.numerals import looks_numeric
 from emdsl.tables.sizes import MOST_COLUMNS
 
 _QUOTED = r'(?s)^ *"(.*)" *$'
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
 _WHOLE_FIELD = r'^(?:[^"]*|"(?:[^"]|"")*")$'
 _SAMPLE_CHARACTERS = 300_000
 _LONGEST_PREAMBLE = 500
+_HEAD_LINES = _LONGEST_PREAMBLE + HEADER_SEARCH_ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,35 +118,35 @@ def split_records(text: str, delimiter: str) -> Records:
     return Records(lines, separator, line_end[-3:] if line_end != "\r\r\r\n" else "\r\n", ends_with_line_end)
 
 
-def split_regular(text: str, delimiter: str) -> Records | None:
+def split_regular(text: str, delimiter: str, encoded: bytes | None = None) -> Records | None:
     """As `split_records`, but several times as fast, where polars' own reader is sure to split the same way.
 
     That is a long text whose later lines all have the same number of fields, none with a delimiter or a line end in
-    it. For any other, None.
+    it. For any other, None. `encoded` is the text as UTF-8, if the caller has that.
     """
-    first = re.match(rf"(?:[^\n]*\n){{{_LONGEST_PREAMBLE + HEADER_SEARCH_ROWS}}}(?=.)", text)
+    first = re.match(rf"(?:[^\n]*\n){{{_HEAD_LINES}}}(?=[^\ufeff])", text)
     if first is None or first[0].count('"') % 2 or delimiter == " " or not delimiter.isascii():
         return None
     head = split_records(first[0], delimiter)
-    width, rest = len(head.fields(len(head) - 1)), text[first.end() :].encode()
-    if len(head) != first[0].count("\n") or not 1 < width <= MOST_COLUMNS or rest.startswith(b"\xef\xbb\xbf"):
+    width, start = len(head.fields(len(head) - 1)), len(first[0].encode())
+    if len(head) != _HEAD_LINES or not 1 < width <= MOST_COLUMNS:
         return None
-    characters = np.frombuffer(rest, dtype=np.uint8)
-    n_lines = _count(characters, "\n") + (not rest.endswith(b"\n"))
+    content = encoded or text.encode()
+    rest, is_ended = np.frombuffer(content, dtype=np.uint8, offset=start), content.endswith(b"\n")
+    n_lines = _count(rest, "\n") + (not is_ended)
     # polars refuses a line that is too long, so with this total none is too short.
-    if _count(characters, delimiter) != n_lines * (width - 1) or (b"\r" in rest and re.search(rb"\r(?!\n)", rest)):
+    if _count(rest, delimiter) != n_lines * (width - 1) or (b"\r" in content and _LONE_RETURN.search(content, start)):
         return None
+    settings: dict[str, Any] = {"separator": delimiter, "quote_char": None, "skip_lines": _HEAD_LINES}
     try:
-        columns = pl.read_csv(
-            rest, has_header=False, separator=delimiter, quote_char=None, infer_schema=False, empty_string_is_null=False
-        ).get_columns()
+        frame = pl.read_csv(content, has_header=False, infer_schema=False, empty_string_is_null=False, **settings)
     except (pl.exceptions.PolarsError, OSError):
         return None
-    if len(columns) != width or len(columns[0]) != n_lines:
+    if frame.shape != (n_lines, width):
         return None
-    if b'"' in rest and not all(column.str.contains(_WHOLE_FIELD).all() for column in columns):
+    if content.find(b'"', start) >= 0 and not all(column.str.contains(_WHOLE_FIELD).all() for column in frame):
         return None
-    return replace(head, ends_with_line_end=rest.endswith(b"\n"), rest=tuple(column.alias("") for column in columns))
+    return replace(head, ends_with_line_end=is_ended, rest=tuple(column.alias("") for column in frame))
 
 
 def _count(characters: np.ndarray, wanted: str) -> int:

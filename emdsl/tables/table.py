@@ -201,6 +201,14 @@ class Table:
         """A table in which each text of `codes` stands, in these columns, for a number or a range."""
         return self._with(codes={**self.codes, **{self._position(name): codes for name in names}})
 
+    def with_codes_written_out(self) -> Table:
+        """A table whose cells hold the numbers that their codes stand for, to be read without the model."""
+        values = {}
+        for position in self.codes:
+            if (numbers := self._read(position, ())).coded is not None:
+                values[self.names[position]] = np.flatnonzero(numbers.coded), numbers.values[numbers.coded]
+        return self.filled(values)
+
     def with_notes(self, notes: Sequence[str]) -> Table:
         """A table with these warnings on how it was read, besides its own."""
         return self._with(notes=tuple(dict.fromkeys([*self.notes, *notes])))

@@ -14,9 +14,7 @@ def as_typed(cells: pl.Series, numbers: Numbers, is_filled: bool) -> Column | No
 
     A column that has been filled is known to hold quantities, so it may lose a leading zero or a currency sign.
     """
-    if any(part is not None for part in (numbers.doubtful, numbers.unreadable, numbers.flagged)):
-        return None
-    if numbers.has_codes:
+    if any(part is not None for part in (numbers.doubtful, numbers.unreadable, numbers.flagged, numbers.coded)):
         return None
     values = numbers.values
     text = cells.str.strip_chars().filter(~np.isnan(values))

@@ -179,6 +179,7 @@ def test_a_total_row_is_pointed_out(read):
 def test_kinds(read):
     table = read("n,t,d,e\n1,x,2024-01-02,\n2,3,2024-01-03,NA\n")
     assert [table.kind(name) for name in table.names] == ["number", "text", "date", "empty"]
+    assert read("n,d\n1,22 Mar 2021\n2,01apr2021\n").kind("d") == "date"
 
 
 def test_codes_stay_text_in_a_frame(read):

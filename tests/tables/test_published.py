@@ -5,8 +5,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import emdsl
+from emdsl.compile.data import Data
+from emdsl.compile.spelling import file_notices
 from emdsl.errors import DataError
-from emdsl.tables import open_table, render_table
+from emdsl.tables import open_table, render_table, stack_imputations
 
 nan = np.nan
 # In each, @ is the hole in the column that is named, given with its values, the hole's spelling and the filled cell's.
@@ -112,9 +114,19 @@ def test_a_frame_loses_no_flag_and_no_sign_of_an_unused_column(read):
 
 
 def test_a_code_for_a_range_gives_its_cells_limits():
-    from emdsl.compile.data import Data
-
     model = emdsl.parse('var y\ncode "*" = "1-9", "s" = "<5"\nmethod em\ny ~ 1\n')
     limits = Data(model, open_table({"y": ["*", "12", "s", None]})).limits("y")
     assert (limits.lower.tolist(), limits.upper.tolist()) == ([1, 12, -np.inf, -np.inf], [9, 12, 5, np.inf])
     assert limits.open_upper.tolist() == [False, False, True, False]
+
+
+def test_draws_hold_the_numbers_that_codes_stand_for(read):
+    table = read("x,y\n0,-\n1,2\n2,\n").with_codes(["y"], {"-": (0, 0, False)})
+    stacked = stack_imputations(table, [table.filled({"y": ([2], [4.0])})])
+    assert_array_equal(read(render_table(stacked, "out.csv")).numeric("y"), [0, 2, nan, 0, 2, 4])
+
+
+def test_flags_on_a_total_are_pointed_out():
+    model = emdsl.parse("var y\ny ~ 1\nsum(y) = total\n")
+    (notice,) = file_notices(Data(model, open_table({"y": [1, None], "total": ["5 p", "5 p"]})))
+    assert '"p" in 2 cells' in notice.message
