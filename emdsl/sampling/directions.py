@@ -35,7 +35,7 @@ class Batch:
     starts: Ints
 
     def total(self, entries: Floats) -> Floats:
-        return np.add.reduceat(entries, self.starts)
+        return np.add.reduceat(entries, self.starts, axis=-1)
 
 
 def null_directions(matrix: Sparse, sizes: Floats, generator: np.random.Generator) -> Sparse:
