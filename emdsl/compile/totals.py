@@ -48,6 +48,15 @@ def finest_rows(data: Data, layouts: Sequence[Layout]) -> Mask | None:
     return finest
 
 
+def finest_in_table(data: Data) -> Mask:
+    """The same for a whole table, over all its `split by` groups. Rows outside `keep` are not among them."""
+    finest = np.zeros(len(data), dtype=bool)
+    for group in data.split():
+        own = finest_rows(group, layouts_of(group))
+        finest[group.rows] = True if own is None else own
+    return finest
+
+
 def _check_key(data: Data, key: Sequence[nodes.Name]) -> None:
     groups, first = data.grouping(key, None, "a `key` column")
     if len(first) == len(data):

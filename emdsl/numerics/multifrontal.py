@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from emdsl.errors import EstimationError
-from emdsl.numerics.arrays import Floats, Ints, Sparse, entry_rows, members, reciprocal
+from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Sparse, entry_rows, members, reciprocal
 
 # The price of a front and of each of its entries, in floating-point operations that take as long.
 FRONT_PRICE = 600_000
@@ -47,13 +47,18 @@ class _Front:
 
 
 class Elimination:
-    """The work that depends only on the pattern, which must be symmetric, in canonical form, with a full diagonal."""
+    """The work that depends only on the pattern, which must be symmetric, in canonical form, with a full diagonal.
 
-    def __init__(self, pattern: Sparse) -> None:
+    The first `leading` nodes are eliminated before the others that they touch. The pattern should hold their fill.
+    """
+
+    def __init__(self, pattern: Sparse, leading: int = 0) -> None:
         self.pattern, self.size = pattern, pattern.shape[0]
         self.rows = entry_rows(pattern)
+        layout = np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr
+        self._places = sparse.csr_array(layout, shape=pattern.shape)
         self.diagonal = np.flatnonzero(self.rows == pattern.indices)
-        order = _minimum_degree(pattern)
+        order = np.append(np.arange(leading), leading + _minimum_degree(pattern[leading:, leading:]))
         drafts, parents = _in_postorder(_draft_fronts(sparse.triu(pattern[order][:, order], 1, format="csr")))
         if (needed := sum(len(own.pivots) * (len(own.pivots) + len(own.border)) for own in drafts)) > MOST_ENTRIES:
             raise EstimationError(
@@ -76,9 +81,13 @@ class Elimination:
             self.fronts.append(_Front(pivots, border, parent, place[border], stored, places))
 
     def positions(self, rows: Ints, columns: Ints) -> Ints:
-        """Where these entries, which must be in the pattern, are stored."""
-        keys = self.rows.astype(np.int64) * self.size + self.pattern.indices
-        return np.searchsorted(keys, rows.astype(np.int64) * self.size + columns)
+        """Where these entries are stored. Raises KeyError if one is not in the pattern."""
+        if not len(rows):
+            return NO_INDEX
+        found = np.asarray(self._places[rows, columns]).ravel() - 1
+        if found.min() < 0:
+            raise KeyError("an entry is outside the pattern")
+        return found
 
 
 class Factored:
@@ -154,6 +163,9 @@ class Products:
     """Between the rows of two matrices, (rows, size), and a pattern that holds all entries of left' @ right."""
 
     def __init__(self, elimination: Elimination, left: Sparse, right: Sparse) -> None:
+        left, right = left.copy(), right.copy()
+        left.eliminate_zeros()
+        right.eliminate_zeros()
         widths = np.diff(right.indptr)
         starts = np.append(0, np.cumsum(np.diff(left.indptr).astype(np.int64) * widths))
         owners = np.repeat(np.arange(left.shape[0]), np.diff(starts))

@@ -147,3 +147,26 @@ def merge_cells(matrix: Sparse, row_lower: Floats, row_upper: Floats, leading: M
     left = sparse.csr_array(matrix @ Merged(group, shift, leader, leader).matrix)
     left.eliminate_zeros()
     return Merged(group, shift, leader, np.flatnonzero(np.diff(left.indptr)))
+
+
+def express(matrix: Sparse, target: Floats, wanted: Mask) -> tuple[Ints, Sparse, Floats]:
+    """Write the `wanted` cells in terms of the others, as far as single rows of matrix @ x = target allow.
+
+    Returns the cells that are kept, and the map back: x = shift + expansion @ x[kept].
+    """
+    size, waiting = matrix.shape[1], wanted.copy()
+    expansion, shift = sparse.diags_array(1.0 * ~wanted, format="csr"), np.zeros(size)
+    kept = ~wanted
+    while waiting.any():
+        unknown = matrix[:, np.flatnonzero(waiting)]
+        rows = np.flatnonzero(np.diff(unknown.indptr) == 1)
+        cells, first = np.unique(np.flatnonzero(waiting)[unknown.indices[unknown.indptr[rows]]], return_index=True)
+        if not len(cells):
+            expansion, kept = expansion + sparse.diags_array(1.0 * waiting), kept | waiting
+            break
+        rows = rows[first]
+        solved = from_entries(1 / unknown.data[unknown.indptr[rows]], cells, rows, (size, len(target)))
+        shift += solved @ (target - matrix @ shift)
+        expansion = expansion - (solved @ matrix) @ expansion
+        waiting[cells] = False
+    return np.flatnonzero(kept), sparse.csr_array(expansion)[:, np.flatnonzero(kept)], shift
