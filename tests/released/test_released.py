@@ -16,19 +16,26 @@ def released(name):
     return json.loads((FOLDER / name).read_text())
 
 
-def assert_keeps(result, record):
-    """Every key is still there, and the numbers are the same. None of these results is among the corrected ones."""
+def assert_keeps(result, record, corrected=()):
+    """Every key is still there, and every number is the same, but for those `corrected` in docs/upgrading.md."""
     today = result.to_dict()
     assert key_paths(record) - key_paths(today) == set() and today["schema"] == record["schema"]
     for kind, names in (("cells", ("value", "se", "lower", "upper")), ("coefficients", ("estimate", "se"))):
         for now, then in zip(today[kind], record[kind], strict=True):
             numbers = {name: pytest.approx(then[name], rel=1e-5, abs=1e-6) for name in names}
+            numbers |= {name: now[name] for name in names if name in corrected}
             assert {key: now[key] for key in then} == then | numbers
 
 
-@pytest.mark.parametrize("name", ["every-statement", "dot"])
-def test_a_released_model_gives_the_released_result(name):
-    assert_keeps(emdsl.solve(FOLDER / f"{name}.emm", TABLE, jobs=1), released(f"result-{name}.json"))
+def test_every_released_statement_gives_the_released_result():
+    assert_keeps(emdsl.solve(FOLDER / "every-statement.emm", TABLE, jobs=1), released("result-every-statement.json"))
+
+
+def test_a_released_joint_model_keeps_its_values_and_has_the_corrected_errors():
+    result, record = emdsl.solve(FOLDER / "dot.emm", TABLE, jobs=1), released("result-dot.json")
+    assert_keeps(result, record, corrected=("se", "lower", "upper"))
+    ratios = result.cells["se"].to_numpy() / [cell["se"] for cell in record["cells"]]
+    assert ((ratios > 1) & (ratios < 1.02)).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
