@@ -126,8 +126,11 @@ class DependenceBuilder:
             incidence = from_entries(ones[:, 0], np.arange(len(codes)), codes, (len(codes), len(levels)))
             return RandomEffect(group, levels, incidence, (INTERCEPT,), ones, own_times)
 
+        name = f"{equation.stacked[0]} .. {equation.stacked[-1]}"
+        self.columns[name] = self.columns[equation.response.column]
         return replace(
             equation,
+            response=replace(equation.response, column=name),
             terms=(Term((INTERCEPT,)),),
             series=Series(row, times[column], rows, equation.line),
             random_effects=(effect("row", rows, row, None), effect("column", equation.stacked, column, times)),

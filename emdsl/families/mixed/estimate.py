@@ -1,0 +1,121 @@
+"""The course of a fit: plain autocorrelation first, then a trend where the data ask for one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from emdsl.families.mixed.correlation import Dynamics
+from emdsl.families.mixed.evidence import Knowledge
+from emdsl.families.mixed.maximise import Maximum, em_rounds, first_posterior, maximise
+from emdsl.families.mixed.model import Model
+from emdsl.families.mixed.posterior import Analysis, Posterior
+from emdsl.families.mixed.units import FEWEST_UNITS, Units
+from emdsl.numerics.arrays import Floats
+from emdsl.settings import Clock
+
+PILOT_VALUES = 40_000  # a much larger table is first fitted on this many of its values
+LARGE_TOLERANCE = 1e-4  # in log-likelihood, for each value of such a table
+ROUGH = 0.5  # the tolerance, in log-likelihood, while models are compared
+MOST_REFRESHES = 100
+
+
+def tolerance_for(model: Model) -> float:
+    """A few parameters are found to many digits. Many are left once a step is a small share of a standard error."""
+    if sum(component.process.size for component in model.components) <= 10 and model.values <= 2 * PILOT_VALUES:
+        return 1e-12
+    return 0.02 if model.values <= 2 * PILOT_VALUES else LARGE_TOLERANCE * model.values
+
+
+def estimate(knowledge: Knowledge, clock: Clock) -> Maximum:
+    layout = knowledge.layout
+    model = replace(layout.model, evidence=knowledge.first_evidence())
+    units = Units(layout, model) if model.values > 2 * PILOT_VALUES and knowledge.is_exact else None
+    if (
+        units is not None
+        and (size := units.count * PILOT_VALUES // model.values) >= 4 * FEWEST_UNITS
+        and not len(knowledge.rows)
+    ):
+        pilot = units.take(np.sort(np.random.default_rng(0).choice(units.count, size, replace=False)))[0]
+        found = _explore(knowledge, pilot, layout.start, clock)
+        found = maximise(found.posterior, tolerance_for(pilot), clock)
+        chosen = zip(model.components, found.posterior.model.components, strict=True)
+        model = replace(model, components=tuple(replace(own, process=other.process) for own, other in chosen))
+        last = maximise(first_posterior(Analysis(model), found.posterior.parameters), tolerance_for(model), clock)
+    else:
+        found = _explore(knowledge, model, layout.start, clock)
+        last = _settle(knowledge, found.posterior, tolerance_for(model), clock)
+    return replace(last, iterations=found.iterations + last.iterations)
+
+
+def restore(knowledge: Knowledge, dynamics: Sequence[Dynamics], parameters: Floats, clock: Clock) -> Maximum:
+    """The posterior at parameters that were estimated before, from these same rows."""
+    model, chosen = knowledge.layout.model, zip(knowledge.layout.model.components, dynamics, strict=True)
+    components = tuple(replace(own, process=replace(own.process, dynamics=form)) for own, form in chosen)
+    model = replace(model, components=components, evidence=knowledge.first_evidence())
+    posterior = first_posterior(Analysis(model), parameters)
+    for _ in range(0 if knowledge.is_exact else MOST_REFRESHES):
+        before, posterior = posterior.mean, _refreshed(knowledge, posterior, clock)
+        if np.abs(posterior.mean - before).max() < 1e-6:
+            break
+    return Maximum(posterior, 0, True)
+
+
+def _explore(knowledge: Knowledge, model: Model, start: Floats, clock: Clock) -> Maximum:
+    """A rough fit, in which each group's series has a trend if that lowers the Bayesian information criterion."""
+    best = _settle(knowledge, _warmed(knowledge, Analysis(model), start, None, clock), ROUGH, clock)
+    for placed, supports in zip(knowledge.layout.groups, knowledge.supports, strict=True):
+        component, simple = best.posterior.model.components[placed.component], best.posterior
+        share = component.rows / len(placed.rows)
+        observations = share * np.mean([own.observations - own.rank for own in supports])
+        if component.process.dynamics != "ar1" or observations < 10 or not _has_three_in_a_row(component.gaps):
+            continue
+        richer, parameters = simple.model.with_trend(simple.parameters, [placed.component])
+        found = _settle(knowledge, _warmed(knowledge, Analysis(richer), parameters, simple, clock), ROUGH, clock)
+        gain = found.posterior.log_likelihood - _likelihood_under(simple, found.posterior)
+        iterations = best.iterations + found.iterations
+        best = replace(found if gain > len(supports) * np.log(observations) else best, iterations=iterations)
+    return best
+
+
+def _has_three_in_a_row(gaps: Floats) -> bool:
+    return bool(np.isfinite(gaps[1:] + gaps[:-1]).any())
+
+
+def _likelihood_under(simple: Posterior, other: Posterior) -> float:
+    """Likelihoods can be compared only under one set of approximations to the constraints."""
+    if simple.evidence is other.evidence:
+        return simple.log_likelihood
+    return first_posterior(simple.analysis, simple.parameters, other.evidence).log_likelihood
+
+
+def _warmed(
+    knowledge: Knowledge, analysis: Analysis, parameters: Floats, earlier: Posterior | None, clock: Clock
+) -> Posterior:
+    posterior = first_posterior(analysis, parameters, None if earlier is None else earlier.evidence)
+    return em_rounds(_refreshed(knowledge, posterior, clock), 3, clock)
+
+
+def _refreshed(knowledge: Knowledge, posterior: Posterior, clock: Clock) -> Posterior:
+    for _ in range(0 if knowledge.is_exact else 4):
+        clock.remaining()
+        posterior = first_posterior(posterior.analysis, posterior.parameters, knowledge.refreshed(posterior))
+    return posterior
+
+
+def _settle(knowledge: Knowledge, posterior: Posterior, tolerance: float, clock: Clock) -> Maximum:
+    """Maximise, and refresh any approximations, until a refreshed likelihood has nothing more to give."""
+    if knowledge.is_exact:
+        return maximise(posterior, tolerance, clock)
+    iterations, tolerance = 0, max(tolerance, 1e-9)
+    for _ in range(MOST_REFRESHES):
+        before = posterior.mean
+        posterior = _refreshed(knowledge, posterior, clock)
+        found = maximise(posterior, tolerance, clock)
+        iterations += found.iterations
+        gain, posterior = found.posterior.log_posterior - posterior.log_posterior, found.posterior
+        if gain < tolerance and np.abs(posterior.mean - before).max() < max(np.sqrt(tolerance), 1e-3):
+            return replace(found, iterations=iterations)
+    return Maximum(posterior, iterations, False)

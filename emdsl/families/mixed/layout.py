@@ -1,0 +1,236 @@
+"""Turn a system's groups of equations into the components of a `Model`, and remember what each node stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from emdsl.families.mixed.model import Component, Evidence, Model
+from emdsl.families.mixed.process import Process
+from emdsl.families.mixed.scaling import (
+    FixedDesign,
+    Scales,
+    covariate_rotation,
+    fixed_design,
+    gaps_in_steps,
+    piece_moments,
+    rough_values,
+)
+from emdsl.families.mixed.structure import Group
+from emdsl.ir.dependence import RandomEffect
+from emdsl.ir.system import Piece, System
+from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, entry_rows, from_entries, joined, scaled, widened
+
+LARGEST_SHARED_TERM = 600  # nodes
+MOST_MAXIMISED = 1_000
+EFFECT_PRIOR = 0.02  # with several responses, one pseudo-level of this share of their variance keeps effects regular
+
+
+@dataclass(frozen=True)
+class PlacedEffect:
+    effect: RandomEffect
+    component: int
+    nodes: Ints  # (levels, responses * terms)
+    rotation: Floats  # (terms, terms): the terms' own effects from the scaled ones
+
+
+@dataclass(frozen=True)
+class PlacedGroup:
+    group: Group
+    component: int
+    rows: Ints  # the position of each of the component's rows; for a constant, of the first row in each group
+    fixed: FixedDesign
+    coefficients: Ints  # nodes, (responses, coefficients)
+    effects: tuple[PlacedEffect, ...]
+    centre: Floats  # (channels,)
+    spread: Floats  # (channels,)
+    cells: Ints  # (rows, responses); -1 where the value is observed
+
+
+class Layout:
+    """With `saved` scales the parameters are given: terms stay raw, and nothing is centred."""
+
+    def __init__(self, system: System, groups: Sequence[Group], saved: Scales | None = None) -> None:
+        self.system, self.scales, self.raw = system, saved or Scales(), saved is not None
+        self.rough = rough_values(system)
+        count = len(system.cells)
+        self.cell_centre, self.cell_spread = np.zeros(count), np.ones(count)
+        self.modelled = np.zeros(count, dtype=bool)
+        self.explained = np.zeros(count, dtype=bool)
+        for group in groups:
+            for piece in (*group.predictors, *group.responses):
+                cells = system.columns[piece.column].cells_among(group.rows)
+                self.cell_centre[cells], self.cell_spread[cells] = self.moments(group, piece)
+                self.modelled[cells] = True
+                self.explained[cells] |= piece in group.responses
+        self.log_jacobian = float(np.log(self.cell_spread).sum())  # from the scaled likelihood to the data's
+
+        self._components: list[Component] = []
+        self._starts: list[Floats] = []
+        self._shared, self._fixed = [np.zeros(count, dtype=bool)], [np.zeros(count, dtype=bool)]
+        self.is_panel = any(_units(group) > 1 for group in groups)
+        # Maximum likelihood ignores that coefficients are estimated, which matters where there is one for each unit.
+        self.restricted = self.is_panel or sum(len(g.names) * len(g.responses) for g in groups) > MOST_MAXIMISED
+        self.groups = [self._place(group) for group in groups]
+
+        shared, fixed = joined(self._shared, bool), joined(self._fixed, bool)
+        nodes = len(shared)
+        # A cell that is only ever a predictor, as in the first row of a lag, takes its column's mean and variance.
+        alone = np.pad(~self.explained, (0, nodes - count)).astype(float)
+        self.model = Model(
+            tuple(replace(own, design=widened(own.design, nodes)) for own in self._components),
+            Evidence(alone, np.zeros(nodes), sparse.csr_array((0, nodes)), np.zeros(0)),
+            shared,
+            fixed & (not self.restricted),
+        )
+        self.start = joined(self._starts)
+        del self._components
+
+    def moments(self, group: Group, piece: Piece) -> list[float]:
+        name = f"line {group.line}: {piece.label}"
+        return self.scales.get(name, lambda: piece_moments(self.system, piece, group.rows, self.rough))
+
+    def working(self, nodes: Floats) -> Floats:
+        """The cells on their link scale."""
+        return self.cell_centre + self.cell_spread * nodes[: len(self.cell_centre)]
+
+    def coefficients(self, placed: PlacedGroup, parameters: Floats, nodes: Floats) -> Floats:
+        """(responses, terms and then incomplete predictors), in the data's units."""
+        k, process = len(placed.group.responses), self.model.components[placed.component].process
+        slopes = process.slopes(self.model.split(parameters)[placed.component]).T / placed.spread[k:]
+        found = np.hstack([(placed.fixed.to_raw @ nodes[placed.coefficients].T).T, slopes]) * placed.spread[:k, None]
+        if placed.fixed.intercept is not None:
+            found[:, placed.fixed.intercept] += placed.centre[:k] - placed.spread[:k] * (slopes @ placed.centre[k:])
+        return found
+
+    def _new_nodes(self, shared: Mask, fixed: bool) -> Ints:
+        first = sum(map(len, self._shared))
+        self._shared.append(shared.ravel())
+        self._fixed.append(np.full(shared.size, fixed))
+        return first + np.arange(shared.size).reshape(shared.shape)
+
+    def _add(self, component: Component, variances: Floats | float) -> int:
+        process = component.process
+        start = process.with_covariance(np.zeros(process.size), variances * np.eye(process.responses))
+        process.correlations(start)[:] = 1.5
+        self._components.append(component)
+        self._starts.append(start)
+        return len(self._components) - 1
+
+    def _place(self, group: Group) -> PlacedGroup:
+        equation, k = group.equation, len(group.responses)
+        rows, gaps = group.rows, np.full(len(group.rows), np.inf)
+        if (series := equation.series) is not None:
+            rows = rows[series.order(rows)]
+            starts = np.diff(series.unit[rows], prepend=-1) != 0
+            gaps = gaps_in_steps(series.time[rows], starts, series.in_days, self.scales, f"{group.key}, step")
+        fixed = fixed_design(self.system, group, rows, self.raw)
+        pieces = (*group.responses, *group.predictors)
+        centre, spread = np.array([self.moments(group, piece) for piece in pieces]).T
+        centre = centre * (fixed.intercept is not None)
+
+        cells = np.column_stack([self.system.columns[piece.column].cells_at(None)[rows] for piece in pieces])
+        values = np.column_stack([piece.of(self.system.columns[piece.column].values[rows]) for piece in pieces])
+        place = np.flatnonzero(cells >= 0)
+        own = cells.ravel()[place]
+        known = (values - centre) / spread
+        values.ravel()[place] = self.cell_centre[own]
+        entries = [(self.cell_spread[own] / spread[place % len(pieces)], place, own)]
+
+        def subtract(matrix: Sparse, nodes: Ints) -> None:
+            """`nodes` is (responses, the matrix's columns)."""
+            first = entry_rows(matrix) * len(pieces)
+            entries.extend((-matrix.data, first + index, nodes[index, matrix.indices]) for index in range(k))
+
+        shared = joined(
+            [np.full(len(term.names), self._is_shared(group, rows, term.codes)) for term in group.terms], bool
+        )
+        coefficients = self._new_nodes(np.tile(shared, (k, 1)), fixed=True)
+        subtract(fixed.matrix, coefficients)
+        effects = [self._place_effect(group, rows, effect) for effect in equation.random_effects]
+        for placed in effects:
+            incidence, terms = placed.effect.incidence[rows], len(placed.rotation)
+            for index, covariate in enumerate((placed.effect.covariates[rows] @ placed.rotation).T):
+                subtract(scaled(incidence, rows=covariate), placed.nodes[:, index::terms].T)
+        data, places, columns = (joined([entry[part] for entry in entries]) for part in range(3))
+        design = from_entries(data, places, columns, (values.size, sum(map(len, self._shared))))
+        offset, log_weights = ((values - centre) / spread).ravel(), np.zeros(len(rows))
+
+        if equation.weights is not None:
+            log_weights = np.log(equation.weights[rows])
+            log_weights -= self.scales.get(f"{group.key}, weight", lambda: [log_weights.mean()])[0]
+            roots = np.repeat(np.exp(log_weights / 2), len(pieces))
+            design, offset = scaled(design, rows=roots), offset * roots
+        if group.constant is not None:
+            _, first, codes, sizes = np.unique(group.constant.group[rows], True, True, True)
+            means = from_entries(1 / sizes[codes], codes, np.arange(len(rows)), (len(first), len(rows)))
+            spread_out = sparse.kron(means, sparse.eye_array(len(pieces)), format="csr")
+            design, offset, fixed = (
+                spread_out @ design,
+                spread_out @ offset,
+                replace(fixed, matrix=means @ fixed.matrix),
+            )
+            rows, gaps, log_weights, cells, known = (own[first] for own in (rows, gaps, log_weights, cells, known))
+        self.log_jacobian += 0.5 * k * log_weights.sum() - len(rows) * np.log(spread[:k]).sum()
+
+        variances = _first_variances(known[:, :k], gaps, bool(effects))
+        # Several responses need a ridge where the rows are few, and a trace of one in case they obey an identity.
+        few = k > 1 and (cells[:, :k] < 0).all(axis=1).sum() < 2 * k + len(group.names)
+        prior_rows = 0.0 if k == 1 else 1.0 if few else 1e-8 * len(rows)
+        dynamics = "none" if series is None else "ar1"
+        free_power = equation.free_weight_power and series is None
+        process = Process(k, len(pieces), dynamics, free_power, prior_rows * variances, prior_rows)  # type: ignore[arg-type]
+        index = self._add(Component(process, design, offset, gaps, log_weights), variances)
+        return PlacedGroup(group, index, rows, fixed, coefficients, tuple(effects), centre, spread, cells[:, :k])
+
+    def _is_shared(self, group: Group, rows: Ints, codes: Ints | None) -> bool:
+        """Whether a fixed term belongs in the dense border."""
+        if codes is None or not self.restricted:
+            return True
+        used = np.flatnonzero(codes[rows] >= 0)
+        incidence = from_entries(np.ones(len(used)), used, codes[rows][used], (len(rows), codes.max() + 1))
+        return _crosses_units(group, rows, incidence, len(group.responses))
+
+    def _place_effect(self, group: Group, rows: Ints, effect: RandomEffect) -> PlacedEffect:
+        name, levels = f"{group.key}, {effect.group}", len(effect.levels)
+        size = len(group.responses) * len(effect.terms)
+        shared = _crosses_units(group, rows, effect.incidence[rows], size)
+        nodes = self._new_nodes(np.full((levels, size), shared), fixed=False)
+        order, gaps = np.arange(levels), np.full(levels, np.inf)
+        if effect.times is not None:
+            order, in_days = np.argsort(effect.times), bool(group.equation.series and group.equation.series.in_days)
+            gaps = gaps_in_steps(effect.times[order], np.arange(levels) == 0, in_days, self.scales, f"{name}, step")
+        design = from_entries(
+            np.ones(nodes.size), np.arange(nodes.size), nodes[order].ravel(), (nodes.size, nodes.max() + 1)
+        )
+        several, share = len(group.responses) > 1, 1.0 if effect.times is None else 0.05
+        dynamics = "none" if effect.times is None else "ar1"
+        process = Process(size, size, dynamics, False, several * EFFECT_PRIOR * share, float(several))  # type: ignore[arg-type]
+        index = self._add(Component(process, design, np.zeros(nodes.size), gaps, np.zeros(levels)), 0.3 * share)
+        return PlacedEffect(effect, index, nodes, covariate_rotation(effect, rows, self.scales, name))
+
+
+def _units(group: Group) -> int:
+    series = group.equation.series
+    return 0 if series is None else len(np.unique(series.unit[group.rows]))
+
+
+def _crosses_units(group: Group, rows: Ints, incidence: Sparse, size: int) -> bool:
+    """Whether the levels, (rows, levels), are few and reach across a panel's units, as its years do."""
+    series = group.equation.series
+    if series is None or incidence.shape[1] * size > LARGEST_SHARED_TERM:
+        return False
+    unit, example = series.unit[rows][entry_rows(incidence)], np.zeros(incidence.shape[1], dtype=int)
+    example[incidence.indices] = unit
+    return bool((example[incidence.indices] != unit).any())
+
+
+def _first_variances(known: Floats, gaps: Floats, with_effects: bool) -> Floats:
+    """A first guess at the innovations' variances, from scaled values, (rows, responses), that are NaN at holes."""
+    changes = np.diff(known, axis=0, prepend=np.nan) ** 2 / np.where(np.isfinite(gaps), gaps, np.nan)[:, None]
+    pairs = np.isfinite(changes).sum(axis=0)
+    otherwise = 0.1 if np.isfinite(gaps).any() else 0.5 if with_effects else 1.0
+    return np.where(pairs > 2, np.clip(np.nansum(changes, axis=0) / np.maximum(pairs, 1), 1e-8, 1.0), otherwise)
