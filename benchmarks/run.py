@@ -14,6 +14,7 @@ NAMES = (
     "suppressed",
     "logged_totals",
     "whole_job",
+    "series",
     "intervals",
     "real_tables",
     "mice_pool",

@@ -41,6 +41,7 @@ class Settings:
     clock: Clock = field(default_factory=Clock)
     progress: Progress | None = None
     point: str = "median"  # or "mean": the value of a transformed cell that is in no total
+    ranges: bool = False  # add each cell's least and greatest possible value
 
     def __post_init__(self) -> None:
         for name, choices in (("point", ("median", "mean")), ("se", ("hessian", "bootstrap", "bayes"))):

@@ -39,7 +39,7 @@ class Delivery:
             contents[self.table] = render_table(result.table, self.table)
         if self.cells:
             contents[self.cells] = render_table(
-                table_from_columns(cell_columns(result.cell_table, result.source)), self.cells
+                table_from_columns(cell_columns(result.cell_table, result.source, result.cell_ranges)), self.cells
             )
         if self.report:
             from emdsl.output.report import render_report

@@ -11,6 +11,7 @@ import numpy as np
 from emdsl.backend import load_backend
 from emdsl.commands.inputs import ModelLike, as_data, as_model
 from emdsl.compile.design import row_count
+from emdsl.compile.names import constraint_statements
 from emdsl.family import family_for
 from emdsl.ir.system import System
 from emdsl.notices import Notice, count, listing
@@ -96,7 +97,7 @@ def explain(
             "relations": sum(_rows_of(plan.system, statement.span.line) for plan in plans),
             "kept": sum(_rows_of(plan.presolved.system, statement.span.line) for plan in plans),
         }
-        for statement in source.model.constraints
+        for statement in constraint_statements(source.model)
     ]
     return Explanation(
         method=model.method,

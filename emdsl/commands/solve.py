@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from emdsl.commands.inputs import ModelLike, as_data, as_model, refuse_warnings
@@ -31,6 +32,7 @@ def solve(
     strict: bool = False,
     trace: bool = False,
     costs: bool = True,
+    ranges: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
     time_limit: float | None = None,
@@ -54,6 +56,7 @@ def solve(
         strict: Raise StrictError on any warning.
         trace: Keep the iterations of `method em`.
         costs: Price each binding constraint, by one more fit when the constraints are first looked at.
+        ranges: Add the `least` and `greatest` value that the constraints alone allow each cell.
         jobs: How many cores to use. By default all, when it pays.
         scheduler: "local", or the address of a Dask cluster. A folder of Parquet files is then never loaded whole.
         time_limit: Seconds after which TimeLimitError is raised.
@@ -65,11 +68,14 @@ def solve(
     settings = Settings(
         model.method, backend, se, level, replicates, seed, jobs, scheduler, trace, Clock(time_limit), progress, point
     )
+    settings = replace(settings, ranges=ranges)
     if trace and not any(family.traces_iterations for family in families_of(model.method)):
         raise UsageError("--trace shows the iterations of `method em`; add that line, or --method em")
     if is_partitioned(data, scheduler):
         from emdsl.outofcore.driver import run_partitioned
 
+        if ranges:
+            raise UsageError("--ranges needs the whole table in memory; leave out --scheduler")
         return run_partitioned(model, os.fspath(data), settings, partitions, strict)
     if partitions is not None:
         raise UsageError("writing partitions needs a folder of Parquet files as the data, and a scheduler")

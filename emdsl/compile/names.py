@@ -20,6 +20,11 @@ def sides(constraint: nodes.Constraint) -> list[nodes.Expr]:
     return [side for relation in constraint.relations for side in (relation.left, relation.right)]
 
 
+def constraint_statements(model: nodes.Model) -> list[nodes.Constraint | nodes.Total]:
+    found: list[nodes.Constraint | nodes.Total] = [*model.constraints, *model.totals]
+    return sorted(found, key=lambda statement: statement.span.line)
+
+
 def spans_rows(*roots: nodes.Expr) -> bool:
     """Whether an expression holds a total or a single cell, and so belongs to one particular table."""
     return any(isinstance(node, nodes.Aggregate | nodes.CellRef) for root in roots for node in walk(root))

@@ -13,6 +13,7 @@ from emdsl.output.cells import FLAGS, CellTable, flag_names
 
 if TYPE_CHECKING:
     from emdsl.compile.data import Data
+    from emdsl.output.ranges import Ranges
     from emdsl.output.result import Part, Result
 
 SCHEMA = 1
@@ -42,6 +43,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "cell_count": result.cell_count,
         "unfilled": result.unfilled,
         "cells": cell_records(result),
+        **({"disclosure": result.cell_ranges.counts()} if result.cell_ranges else {}),
         "coefficients": coefficient_records(result.parts),
         "constraints": result.constraint_records,
         "parts": [_part_record(part) for part in result.parts],
@@ -86,9 +88,8 @@ def likelihood_record(parts: Sequence[Part]) -> dict[str, Any]:
 
 
 def labels(data: Data, rows: Any) -> dict[str, list[str]]:
-    if not len(rows):
-        return {name.name: [] for name in data.model.labels}
-    return {name.name: data.table.texts(name.name, rows) for name in data.model.labels}
+    names = data.model.labels or data.model.key
+    return {name.name: data.table.texts(name.name, rows) if len(rows) else [] for name in names}
 
 
 def cell_records(result: Result) -> list[dict[str, Any]]:
@@ -105,17 +106,21 @@ def cell_records(result: Result) -> list[dict[str, Any]]:
             cells.row.tolist(), cells.variable.tolist(), numbers, cells.flags.tolist(), strict=True
         )
     ]
+    for name, ends in (vars(result.cell_ranges) if result.cell_ranges else {}).items():
+        for record, end in zip(found, ends.tolist(), strict=True):
+            record[name] = finite(end)
     for name, texts in labels(result.source, cells.row).items():
         for record, text in zip(found, texts, strict=True):
             record.setdefault("labels", {})[name] = text
     return found
 
 
-def cell_columns(cells: CellTable, data: Data) -> dict[str, Any]:
+def cell_columns(cells: CellTable, data: Data, ranges: Ranges | None = None) -> dict[str, Any]:
     spelled = np.array([" ".join(flag_names(bits)) for bits in range(1 << len(FLAGS))], dtype=object)
     own = {
         "variable": np.array(data.variables, dtype=object)[cells.variable].tolist(),
         **{name: np.where(np.isfinite(numbers := getattr(cells, name)), numbers, np.nan) for name in CELL_NUMBERS},
+        **{name: np.where(np.isfinite(ends), ends, np.nan) for name, ends in (vars(ranges) if ranges else {}).items()},
         "flags": spelled[cells.flags].tolist(),
     }
     named = {

@@ -13,6 +13,7 @@ from emdsl.inference.estimates import Likelihood, PartFit, Regression
 from emdsl.notices import Notice
 from emdsl.output import records
 from emdsl.output.cells import CellTable, observed_range
+from emdsl.output.ranges import Ranges
 from emdsl.settings import Settings
 from emdsl.syntax import Model
 
@@ -67,6 +68,7 @@ class Result:
     describe_constraints: Callable[[bool], list[dict[str, Any]]]
     with_costs: bool = True  # each takes a fit of its own, made when the constraints are first looked at
     mean_over_median: Mapping[str, float] = field(default_factory=dict)  # for each column filled with medians
+    cell_ranges: Ranges | None = None
 
     @property
     def method(self) -> str:
@@ -129,7 +131,7 @@ class Result:
     @cached_property
     def cells(self) -> Any:
         """One row for each imputed cell. Rows count from 1."""
-        return self.source.table.like(records.cell_columns(self.cell_table, self.source))
+        return self.source.table.like(records.cell_columns(self.cell_table, self.source, self.cell_ranges))
 
     @cached_property
     def coefficients(self) -> Any:

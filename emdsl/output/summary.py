@@ -56,6 +56,7 @@ def heading(result: Result) -> Section:
     elif any(part.regressions for part in result.parts) and np.isfinite(result.rss):
         facts.append(f"RSS {figure(result.rss)} on {result.df:,} df")
     lines = [", ".join(facts), *_diagnostics(result), *_medians(result), *_unfilled(result)]
+    lines += [result.cell_ranges.sentence()] if result.cell_ranges else []
     title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')}"
     return Section(f"{title} of {result.source.table.source}", note="\n".join(lines))
 
@@ -92,8 +93,10 @@ def _diagnostics(result: Result) -> Iterator[str]:
 def cell_section(result: Result, most: int, flagged_first: bool = False) -> Section:
     table = result.cell_table
     flagged_first = flagged_first and len(table) > most
-    shown = table.take((np.argsort(table.flags == 0, kind="stable") if flagged_first else np.arange(len(table)))[:most])
-    named = records.labels(result.source, shown.row) if result.model.labels else {}
+    chosen = (np.argsort(table.flags == 0, kind="stable") if flagged_first else np.arange(len(table)))[:most]
+    shown = table.take(chosen)
+    ends = {name: numbers[chosen] for name, numbers in vars(result.cell_ranges).items()} if result.cell_ranges else {}
+    named = records.labels(result.source, shown.row) if result.model.labels or result.model.key else {}
     level = f"{result.settings.level * 100:g}%"
     rows = [
         [
@@ -102,6 +105,7 @@ def cell_section(result: Result, most: int, flagged_first: bool = False) -> Sect
             *(texts[at] for texts in named.values()),
             figure(shown.value[at]),
             *(figure(numbers[at], 4) for numbers in (shown.se, shown.lower, shown.upper)),
+            *(figure(numbers[at]) for numbers in ends.values()),
             " ".join(flag_names(shown.flags[at])),
         ]
         for at in range(len(shown))
@@ -113,8 +117,9 @@ def cell_section(result: Result, most: int, flagged_first: bool = False) -> Sect
         note = f"and {len(table) - len(shown):,} more: --cells FILE lists them"
         if flagged := [f"{amount:,} {flag}" for flag in FLAGS if (amount := int(table.has(flag).sum()))]:
             note += f". In all: {', '.join(flagged)}"
-    header = ["variable", "row", *named, "value", "se", f"{level} from", "to", "flags" if shown.flags.any() else ""]
-    return Section("", header, rows, "lr" + "l" * len(named) + "rrrrl", note)
+    header = ["variable", "row", *named, "value", "se", f"{level} from", "to", *ends]
+    header.append("flags" if shown.flags.any() else "")
+    return Section("", header, rows, "lr" + "l" * len(named) + "r" * (4 + len(ends)) + "l", note)
 
 
 def coefficient_section(result: Result, most: int) -> Section:
@@ -173,7 +178,10 @@ def constraint_section(result: Result, most: int) -> Section:
         for record in found[:most]
     ]
     header = ["line", "constraint", "binds", "cost in RSS" if in_rss else "cost (chi-square)"]
-    return Section("", header, rows, "rllr", f"and {len(found) - most:,} more" if len(found) > most else "")
+    notes = [f"and {len(found) - most:,} more"] if len(found) > most else []
+    if any(record.get("cost_skipped") for record in found):
+        notes.append("costs are skipped: with so many totals, each would take as long as the fit")
+    return Section("", header, rows, "rllr", "\n".join(notes))
 
 
 def _traces(result: Result) -> Iterator[Section]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from emdsl.compile.names import constraint_statements
 from emdsl.errors import EmdslError
 from emdsl.family import families_of, family_for
 from emdsl.inference.estimates import PartFit
@@ -20,6 +21,8 @@ from emdsl.pipeline.plan import Plan
 from emdsl.presolve.parts import split
 from emdsl.presolve.reduce import Infeasible, presolve
 from emdsl.settings import Settings
+
+MOST_TOTALS_PRICED = 1_000  # beyond this a fit takes seconds, and each line's cost would take one more
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,11 @@ class Solved:
 def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> list[dict[str, Any]]:
     """Without `settings`, no cost is worked out."""
     model = solved[0].plan.data.model
+    skipped = settings is not None and _linked_totals(solved) > MOST_TOTALS_PRICED
+    settings = None if skipped else settings
     states = [(own.binding(), own.plan.system.constraints.violation(own.final)) for own in solved]
     records = []
-    for statement in model.constraints:
+    for statement in constraint_statements(model):
         line = statement.span.line
         rows = [own.rows_of(line) for own in solved]
         binding = [int((state[0] & chosen).sum()) for state, chosen in zip(states, rows, strict=True)]
@@ -69,9 +74,16 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
         records.append(_record(whole, 0.0, moved, None))
     if model.integers and settings is not None:
         cost = _cost(solved, None, settings)
-        for record in records[len(model.constraints) :]:
+        for record in records[-len(model.integers) :]:
             record["cost"] = cost if record["active"] else 0.0
+    for record in records if skipped else ():
+        record["cost_skipped"] = record["cost"] is None
     return sorted(records, key=lambda record: record["line"])
+
+
+def _linked_totals(solved: Sequence[Solved]) -> int:
+    lines = [total.span.line for total in solved[0].plan.data.model.totals]
+    return sum(int(np.isin(own.plan.presolved.system.constraints.lines, lines).sum()) for own in solved)
 
 
 def _record(statement: Any, violation: float, binding: int, cost: float | None) -> dict[str, Any]:

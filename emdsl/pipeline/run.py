@@ -24,6 +24,7 @@ from emdsl.pipeline.finishing import check_whole_numbers, finish
 from emdsl.pipeline.fitting import PartSampler, apply_part, check_part, each_part, fit_part, sample_part
 from emdsl.pipeline.plan import Plan, make_plan, make_plans
 from emdsl.pipeline.plausibility import added_fills, fills_of, mean_over_median, plausibility_notices
+from emdsl.pipeline.ranges import cell_ranges
 from emdsl.settings import Clock, Settings
 
 
@@ -86,6 +87,10 @@ def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: Sa
     warnings += undetermined_notices(cells, data.variables)
     ranges = saved.ranges if saved else {name: observed_range(data.numbers(name)) for name in fills}
     warnings += plausibility_notices(fills, ranges)
+    possible = None
+    if settings.ranges:
+        cells, possible, notices = cell_ranges([group.plan for group in solved], cells, settings)
+        warnings += notices
     parts = [Part.of(group.plan.data.group, fit) for group in solved for fit in group.fits]
     return Result(
         model=data.model,
@@ -95,6 +100,7 @@ def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: Sa
         source=data,
         cell_table=cells,
         mean_over_median=mean_over_median(fills),
+        cell_ranges=possible,
         describe_constraints=partial(
             _constraints,
             solved,
