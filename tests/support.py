@@ -68,3 +68,9 @@ def regression_data(seed, rows=40, predictors=2, holes=6):
 def joint_model(names, method="em"):
     listed = ", ".join(names)
     return f"var {listed}; {listed} ~ 1; method {method}"
+
+
+def case(name):
+    """The model's text and the table of a synthetic case in tests/cases."""
+    folder = ROOT / "tests" / "cases" / name
+    return (folder / "model.emm").read_text(), pd.read_csv(folder / "data.csv")

@@ -102,6 +102,7 @@ def solve(
             partitions=partitions,
             progress=progress,
         )
+        _ = result.constraint_records  # the costs take a fit each, so the bar stays for them
     delivery.make(result)
 
 
@@ -116,7 +117,10 @@ def check(
     read: Any = None,
 ) -> None:
     """Report every error that can be found without fitting."""
-    warnings = emdsl.check(model, data or None, method=method, params=o.params(assignments), strict=strict, read=read)
+    with progress_bar("Checking"):
+        warnings = emdsl.check(
+            model, data or None, method=method, params=o.params(assignments), strict=strict, read=read
+        )
     show("No errors in the model" + (" or the data." if data else "."))
     warn(warnings)
 
@@ -133,9 +137,9 @@ def explain(
     read: Any = None,
 ) -> None:
     """Show the compiled problem, its backend, and why."""
-    present(
-        emdsl.explain(model, data, method=method, backend=backend, params=o.params(assignments), read=read), as_json
-    )
+    with progress_bar("Compiling"):
+        explained = emdsl.explain(model, data, method=method, backend=backend, params=o.params(assignments), read=read)
+    present(explained, as_json)
 
 
 @app.command()
@@ -150,7 +154,9 @@ def init(
     from emdsl.tables import write_files
 
     o.check_files(data, [output], False, force)
-    write_files({output: emdsl.init(data, read=read).encode()})
+    with progress_bar("Reading"):
+        model = emdsl.init(data, read=read)
+    write_files({output: model.encode()})
 
 
 @app.command()
@@ -285,18 +291,19 @@ def apply(
     """Impute new rows with a saved fit."""
     delivery = Delivery(as_json, output, cells, report)
     delivery.check([fit, *data], force)
-    result = emdsl.apply(
-        fit,
-        data,
-        totals=totals,
-        backend=backend,
-        params=o.params(assignments),
-        level=level,
-        point=point,
-        strict=strict,
-        time_limit=time_limit,
-        read=read,
-    )
+    with progress_bar("Filling"):
+        result = emdsl.apply(
+            fit,
+            data,
+            totals=totals,
+            backend=backend,
+            params=o.params(assignments),
+            level=level,
+            point=point,
+            strict=strict,
+            time_limit=time_limit,
+            read=read,
+        )
     delivery.make(result)
 
 

@@ -1,9 +1,11 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize
-from support import codes, example, fit, joint_model, message, nan, regression_data
+from support import case, codes, example, fit, joint_model, message, nan, regression_data
 from synthetic import correlated, with_holes
 
 import emdsl
@@ -186,3 +188,14 @@ def test_a_wholly_missing_response_is_named():
 def test_a_failure_names_its_split_group():
     with pytest.raises(emdsl.EstimationError, match="^g b: line 3"):
         fit("var y; split by g; y ~ 1", {"g": list("aaabb"), "y": [1, 2, nan, nan, nan]})
+
+
+def test_a_biased_coefficient_is_named_however_well_the_columns_are_predicted():
+    said = message(emdsl.solve(*case("ancova-correlated")), "differs_from_em")
+    biased, likely = map(float, re.search(r"coefficient of . on . is ([\d.]+),.*likelihood ([\d.]+)\.", said).groups())
+    assert biased == pytest.approx(0.72, abs=0.02) and likely == pytest.approx(0.492, abs=0.02)
+
+
+def test_the_guard_says_when_there_is_no_likelihood_to_compare_with():
+    with pytest.raises(emdsl.StrictError, match=r"\[not_compared\] line 2: .*predictor `a`"):
+        emdsl.solve(*case("ancova-interaction"), strict=True)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import codes, example, fit, joint_model, message, nan, regression_data
+from support import case, codes, example, fit, joint_model, message, nan, regression_data
 from synthetic import correlated, with_holes
 
 import emdsl
@@ -243,3 +243,29 @@ def test_the_fit_is_a_fixed_point_of_a_row_by_row_em_step(rows):
     np.testing.assert_allclose(result.data, filled, atol=1e-9)
     np.testing.assert_allclose(filled.mean(axis=0), mean, atol=1e-8)
     np.testing.assert_allclose(np.cov(filled.T, bias=True) + unexplained / rows, covariance, atol=1e-8)
+
+
+def test_degrees_of_freedom_come_from_the_rows_observed_together():
+    text, frame = case("em-tiny")
+    cells = emdsl.solve(text, frame).cells
+    # Four complete rows and three coefficients.
+    np.testing.assert_allclose((cells.upper - cells.value) / cells.se, stats.t.ppf(0.975, 1))
+
+
+def test_intervals_cover_in_tiny_tables():
+    generator, covered = np.random.default_rng(0), []
+    for _ in range(60):
+        x, errors = generator.standard_normal(8), generator.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 8).T
+        a, b = x + errors[0], 2 * x + errors[1]
+        frame = {"x": x, "a": np.where(np.arange(8) < 2, nan, a), "b": np.where(np.arange(8) // 2 == 1, nan, b)}
+        cells, truth = fit("var a, b, x; a, b ~ x; method em", frame).cells, np.append(a[:2], b[2:4])
+        covered += list((cells.lower < truth) & (truth < cells.upper))
+    assert np.mean(covered) > 0.9
+
+
+def test_a_factor_with_too_many_levels_is_refused_before_any_work():
+    values = np.random.default_rng(0).standard_normal((2, 26_000))
+    values[0, ::7], values[1, ::5] = nan, nan
+    frame = {"y": values[0], "z": values[1], "g": np.arange(26_000) // 2}
+    with pytest.raises(emdsl.EstimationError, match=r"line 3: .* 12,999 of them levels such as g\[.*takes 12,000"):
+        emdsl.check("var y, z\nfactor g\ny, z ~ g\nmethod em\n", frame)

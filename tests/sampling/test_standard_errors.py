@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from support import codes, example, fit, joint_model, nan, regression_data, shared
+from support import case, codes, example, fit, joint_model, message, nan, regression_data, shared
 from synthetic import correlated, with_holes
 
 import emdsl
@@ -79,3 +79,30 @@ def test_failed_replicates_are_counted():
     assert 0 < failed < 30 and f"{failed} of 60" in result.warnings[-1].message
     with pytest.raises(emdsl.EstimationError, match="bootstrap replicates have no fit"):
         example("hald", method="em", se="bootstrap", replicates=10)
+
+
+@pytest.mark.parametrize("lines", ["y ~ x", "y, z ~ x; method em"])
+def test_the_bootstrap_counts_the_error_in_a_total(lines):
+    frame = case("bootstrap-total")[1]
+    frame["z"] = np.where(frame.index % 9 == 0, np.nan, np.random.default_rng(0).standard_normal(len(frame)))
+    text = f"var x, y, z; {lines}; sum(y) = t".replace(", z;", ";" if lines == "y ~ x" else ", z;")
+    hessian, bootstrap = fit(text, frame), fit(text, frame, se="bootstrap", replicates=120, jobs=1)
+    # The total makes the intercept nearly the mean of all 200 rows; without its error the bootstrap had 0.7 of this.
+    assert bootstrap.coefficients.se[0] == pytest.approx(hessian.coefficients.se[0], rel=0.17)
+
+
+def test_bayes_gives_the_values_of_the_estimator_whose_errors_it_gives():
+    found = example("fitness", se="bayes", replicates=400, jobs=1)
+    assert "those of `method em`" in message(found, "method_changed")
+    np.testing.assert_allclose(found.cells["value"], example("fitness", method="em").cells["value"])
+
+
+def test_bayes_gives_posterior_means_where_the_mode_is_on_a_bound():
+    frame, _ = regression_data(0, holes=2)
+    text = "var y, x1, x2; y ~ x1 + x2; y[1] - y[2] >= 30"
+    mode, mean = (
+        fit(text + "; y[1] <= -5", frame),
+        fit(text + "; y[1] <= -5", frame, se="bayes", replicates=400, jobs=1),
+    )
+    assert (mean.cells.lower < mean.cells.value).all() and (mean.cells.value < mean.cells.upper).all()
+    assert mean.cells.value[0] < mode.cells.value[0] and mean.cells.value[0] - mean.cells.value[1] > 30

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.compile.equations import INTERCEPT
-from emdsl.errors import UsageError
+from emdsl.errors import EstimationError, UsageError
 from emdsl.ir.system import Equation, Piece, System, Term
 from emdsl.notices import Notice, listing
 from emdsl.numerics.arrays import Ints, Mask, members
+
+MOST_TERMS = 12_000  # their sums of products are dense
 
 
 class NotNormal(UsageError):
@@ -45,8 +47,13 @@ class Structure:
 
 
 def row_mask(system: System, equation: Equation) -> Mask:
+    """(rows,). Do not write to it."""
+    if equation.rows is None:
+        if "all rows" not in system.memo:
+            system.memo["all rows"] = np.ones(len(system.table_rows), dtype=bool)
+        return system.memo["all rows"]
     mask = np.zeros(len(system.table_rows), dtype=bool)
-    mask[slice(None) if equation.rows is None else equation.rows] = True
+    mask[equation.rows] = True
     return mask
 
 
@@ -81,6 +88,13 @@ def implicit_notice(structure: Structure) -> list[Notice]:
 def _read_structure(system: System) -> Structure:
     equations = system.equations
     for equation in equations:
+        if len(equation.names) > MOST_TERMS:
+            widest = max(equation.terms, key=lambda term: len(term.names))
+            raise EstimationError(
+                f"line {equation.line}: this equation has {len(equation.names):,} terms, {len(widest.names):,} of them "
+                f"levels such as {widest.names[0]}. With several incomplete columns `method em` takes {MOST_TERMS:,}. "
+                "Merge levels, use `split by`, or make the factor a random effect"
+            )
         if equation.stacked:
             raise NotNormal(f"line {equation.line}: `method em` cannot link `twoway` to other equations")
     masks = [row_mask(system, equation) for equation in equations]
@@ -190,7 +204,8 @@ def _joint_block(equations: tuple[Equation, ...], masks: list[Mask], group: Ints
         return {*equation.names, *(name for term in equation.terms for name in term.baseline), equation.response.label}
 
     for index, equation in zip(group, own, strict=True):
-        if spanned(equation) != spanned(own[0]) or not np.array_equal(masks[index], masks[group[0]]):
+        same_rows = masks[index] is masks[group[0]] or np.array_equal(masks[index], masks[group[0]])
+        if spanned(equation) != spanned(own[0]) or not same_rows:
             lines = listing(map(str, dict.fromkeys(equation.line for equation in own)))
             names = ", ".join(equation.response.label for equation in own)
             raise NotNormal(
