@@ -50,7 +50,7 @@ class Draws(Printable):
     def table(self) -> Table:
         # A code such as -999 must be empty in the input's copy, or mice takes it for a value.
         holes = {name: (rows, np.full(len(rows), np.nan)) for name, (rows, _) in self.values[0].items()}
-        return stack_imputations(self.original.filled(holes), [self.original.filled(own) for own in self.values])
+        return stack_imputations(self.original.filled(holes), [self.original.filled(drawn) for drawn in self.values])
 
     @cached_property
     def data(self) -> Any:

@@ -42,7 +42,8 @@ class Explanation(Printable):
         note = f"method {self.method}, {count(len(self.parts), 'separate problem')}"
         note += f"; the constraints alone fix {count(self.deduced, 'cell')}" if self.deduced else ""
         rows = [
-            [str(own["line"]), own["text"], f"{own['relations']:,}", f"{own['kept']:,}"] for own in self.constraints
+            [str(line["line"]), line["text"], f"{line['relations']:,}", f"{line['kept']:,}"]
+            for line in self.constraints
         ]
         found = [Section(title, note=note), Section("", ["line", "constraint", "relations", "kept"], rows, "rlrr")]
         if rows:
@@ -50,8 +51,8 @@ class Explanation(Printable):
         for number, part in enumerate(self.parts[:MOST_PARTS], 1):
             title = ", ".join(filter(None, [f"Problem {number}", group_text(part["group"])]))
             rows = [
-                [str(own["line"]), own["response"], f"{own['rows']:,}", f"{own['coefficients']:,}"]
-                for own in part["equations"]
+                [str(equation["line"]), equation["response"], f"{equation['rows']:,}", f"{equation['coefficients']:,}"]
+                for equation in part["equations"]
             ]
             lines = [
                 f"unknowns: {count(part['cells'], 'cell')} ({part['bounded']:,} bounded) "
@@ -119,12 +120,12 @@ def _part(plan: Plan, system: System, backend: str) -> dict[str, Any]:
     cells = system.cells
     equations = [
         {
-            "line": own.line,
-            "response": own.response.label,
-            "rows": row_count(system, own),
-            "coefficients": len(own.names),
+            "line": equation.line,
+            "response": equation.response.label,
+            "rows": row_count(system, equation),
+            "coefficients": len(equation.names),
         }
-        for own in system.equations
+        for equation in system.equations
     ]
     record = {
         "group": plan.data.group,

@@ -35,7 +35,9 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
             notices.append(Notice("no_rows", f"line {statement.span.line}: `where` selects no row"))
 
     distinct = {(equation.line, piece): equation for equation in equations for piece in equation.pieces}
-    uses = [(own, piece, columns[piece.column].cells_among(own.rows)) for (_, piece), own in distinct.items()]
+    uses = [
+        (equation, piece, columns[piece.column].cells_among(equation.rows)) for (_, piece), equation in distinct.items()
+    ]
     links, modelled = _links(uses, len(positions))
     typical = _typical(data, columns) if data.model.constraints else np.zeros(len(positions))
     constraints = ConstraintBuilder(data, columns, Algebra(links, typical))

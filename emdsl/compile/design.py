@@ -181,11 +181,11 @@ class Design:
         thin = self._sparse_rows(slice(None), self.height) if len(dense) < len(self.terms) else None
         products, cross = np.zeros((len(dense) + 1,) * 2), np.zeros((self.width, len(dense) + 1))
         weights = np.zeros(self.height)  # untouched, and so free, without factors
-        for rows, own, block in self._complete_blocks():
+        for rows, run_weights, block in self._complete_blocks():
             if thin is not None:
-                weights[rows] = own
-                cross += thin[rows].T @ (block * own).T
-            block *= np.sqrt(own)
+                weights[rows] = run_weights
+                cross += thin[rows].T @ (block * run_weights).T
+            block *= np.sqrt(run_weights)
             products += block @ block.T
         if self._rotation is None and self._rotate(products[:-1, :-1]):
             return self._fold()
@@ -227,19 +227,19 @@ class Design:
     def _unscaling(self) -> tuple[Floats, Sparse]:
         values, rows, columns = [], [], []
         for scaled in self.terms:
-            own = scaled.offset + np.arange(len(scaled.term.names))
+            coefficients = scaled.offset + np.arange(len(scaled.term.names))
             stretch = self.response.spread / (
                 scaled.spread if np.isfinite(scaled.spread) else abs(scaled.centre) or 1.0
             )
-            values.append(np.full(len(own), stretch))
-            rows.append(own)
-            columns.append(own)
+            values.append(np.full(len(coefficients), stretch))
+            rows.append(coefficients)
+            columns.append(coefficients)
             if scaled.centre:
                 indicators = self._indicators(scaled.term)
                 assert indicators is not None
                 values.append(-stretch * scaled.centre * indicators.data)
                 rows.append(entry_rows(indicators))
-                columns.append(own[indicators.indices])
+                columns.append(coefficients[indicators.indices])
         to_raw = from_entries(joined(values), joined(rows, int), joined(columns, int), (self.width, self.width))
         if self._rotation is not None:
             identity = sparse.eye_array(self.width, format="csr")

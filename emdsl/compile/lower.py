@@ -120,7 +120,7 @@ def _add_unknown_entries(
     positions = design.open_rows if equation.rows is None else equation.rows[design.open_rows]
     cells = [system.columns[piece.column].cells_at(positions) for piece in pieces]
     codes = np.zeros(len(positions), dtype=int) if term.term.codes is None else term.term.codes[positions]
-    kinds = sum((own >= 0).astype(int) << bit for bit, own in enumerate(cells)) * (codes >= 0)
+    kinds = sum((piece_cells >= 0).astype(int) << bit for bit, piece_cells in enumerate(cells)) * (codes >= 0)
     for kind in np.unique(kinds[kinds > 0]):
         rows = np.flatnonzero(kinds == kind)
         multiplier, curves = np.ones(len(rows)), []

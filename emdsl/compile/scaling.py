@@ -39,9 +39,9 @@ class CellScale:
                 if code and column:
                     working = apply(LINKS[code], column.values)
                     if len(working := working[np.isfinite(working)]):
-                        own = column.cells[cells.link[column.cells] == code]
-                        centre[own], found = moments(working, name)
-                        spread[own] = found or 1.0
+                        alike = column.cells[cells.link[column.cells] == code]
+                        centre[alike], found = moments(working, name)
+                        spread[alike] = found or 1.0
         return CellScale(cells.link, centre, spread)
 
     def working(self, x: Floats) -> Floats:

@@ -227,14 +227,14 @@ def _merged(batches: list[Products]) -> tuple[Products, ...]:
         alike.setdefault(tuple((curve.steps, curve.power) for curve in batch.curves), []).append(batch)
 
     def together(records: Sequence[Any], *names: str) -> Any:
-        return replace(records[0], **{name: joined([getattr(own, name) for own in records]) for name in names})
+        return replace(records[0], **{name: joined([getattr(record, name) for record in records]) for name in names})
 
     return tuple(
         replace(
-            together(own, "rows", "multiplier"),
+            together(group, "rows", "multiplier"),
             curves=tuple(
-                together(curves, "index", "shift", "stretch") for curves in zip(*(b.curves for b in own), strict=True)
+                together(curves, "index", "shift", "stretch") for curves in zip(*(b.curves for b in group), strict=True)
             ),
         )
-        for own in alike.values()
+        for group in alike.values()
     )

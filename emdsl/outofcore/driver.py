@@ -137,17 +137,17 @@ def run_partitioned(
         warnings += plausibility_notices(written.fills, survey.ranges)
         refuse_warnings(warnings, strict)
 
-    lines, kept = (np.array([key[0] for key in own.index]) for own in (every, totals))
+    lines, kept = (np.array([key[0] for key in chosen.index]) for chosen in (every, totals))
     records = [
         {
-            "line": (line := own.span.line),
-            "text": own.text,
+            "line": (line := constraint.span.line),
+            "text": constraint.text,
             "violation": float(violations[kept == line].max(initial=0.0)),
             "active": bool((lines == line).any()),
             "binding": int((lines == line).sum()),
             "cost": None,
         }
-        for own in model.constraints
+        for constraint in model.constraints
     ]
     return PartitionedResult(
         model=replace(model, labels=()),

@@ -77,9 +77,11 @@ Tally = dict[Key, tuple[float, float, float, int]]  # the known sum, its size, t
 def tally(found: Iterator[Share]) -> Tally:
     return {
         key: entry
-        for own in found
+        for share in found
         for key, entry in zip(
-            own.keys, zip(own.known, own.size, own.target, np.diff(own.matrix.indptr), strict=True), strict=True
+            share.keys,
+            zip(share.known, share.size, share.target, np.diff(share.matrix.indptr), strict=True),
+            strict=True,
         )
     }
 
@@ -122,11 +124,11 @@ class Totals:
 
     def matrix(self, model: Model, data: Data, system: System) -> Sparse:
         values, rows, columns = [], [], []
-        for own in shares(model, data, system) if self.index else ():
-            place = np.array([self.index.get(key, -1) for key in own.keys])[entry_rows(own.matrix)]
-            values.append(own.matrix.data[place >= 0])
+        for share in shares(model, data, system) if self.index else ():
+            place = np.array([self.index.get(key, -1) for key in share.keys])[entry_rows(share.matrix)]
+            values.append(share.matrix.data[place >= 0])
             rows.append(place[place >= 0])
-            columns.append(own.matrix.indices[place >= 0])
+            columns.append(share.matrix.indices[place >= 0])
         return from_entries(
             joined(values), joined(rows, int), joined(columns, int), (len(self.index), len(system.cells))
         )

@@ -56,21 +56,21 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
     model = solved[0].plan.data.model
     skipped = settings is not None and _linked_totals(solved) > MOST_TOTALS_PRICED
     settings = None if skipped else settings
-    states = [(own.binding(), own.plan.system.constraints.violation(own.final)) for own in solved]
+    states = [(group.binding(), group.plan.system.constraints.violation(group.final)) for group in solved]
     records = []
     for statement in constraint_statements(model):
         line = statement.span.line
-        rows = [own.rows_of(line) for own in solved]
+        rows = [group.rows_of(line) for group in solved]
         binding = [int((state[0] & chosen).sum()) for state, chosen in zip(states, rows, strict=True)]
         violation = max(float(state[1][chosen].max(initial=0.0)) for state, chosen in zip(states, rows, strict=True))
-        active = [own for own, amount in zip(solved, binding, strict=True) if amount]
+        active = [group for group, amount in zip(solved, binding, strict=True) if amount]
         cost = 0.0 if not active else None if settings is None else _cost(active, line, settings)
         records.append(_record(statement, violation, sum(binding), cost))
     for whole in model.integers:
         moved = 0
-        for own in solved:
-            cells = np.concatenate([own.plan.system.columns[name.name].cells for name in whole.columns])
-            moved += int(np.count_nonzero(np.abs(own.final - own.fitted)[cells] > 1e-9))
+        for group in solved:
+            cells = np.concatenate([group.plan.system.columns[name.name].cells for name in whole.columns])
+            moved += int(np.count_nonzero(np.abs(group.final - group.fitted)[cells] > 1e-9))
         records.append(_record(whole, 0.0, moved, None))
     if model.integers and settings is not None:
         cost = _cost(solved, None, settings)
@@ -83,7 +83,7 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
 
 def _linked_totals(solved: Sequence[Solved]) -> int:
     lines = [total.span.line for total in solved[0].plan.data.model.totals]
-    return sum(int(np.isin(own.plan.presolved.system.constraints.lines, lines).sum()) for own in solved)
+    return sum(int(np.isin(group.plan.presolved.system.constraints.lines, lines).sum()) for group in solved)
 
 
 def _record(statement: Any, violation: float, binding: int, cost: float | None) -> dict[str, Any]:
@@ -95,12 +95,12 @@ def _cost(solved: Sequence[Solved], line: int | None, settings: Settings) -> flo
     """Of a line, or for None of the rounding. None where there is no fit to compare with, as when it runs away."""
     total = 0.0
     try:
-        for own in solved:
-            system, values = own.plan.system, own.medians()
-            values = values + (own.final - own.fitted) if line is None else values
+        for group in solved:
+            system, values = group.plan.system, group.medians()
+            values = values + (group.final - group.fitted) if line is None else values
             if line is not None:
-                system = replace(system, constraints=system.constraints.take(np.flatnonzero(~own.rows_of(line))))
-            total += sum(_rise(part, values[part.cells.id], settings) for part in _parts(system, own, settings))
+                system = replace(system, constraints=system.constraints.take(np.flatnonzero(~group.rows_of(line))))
+            total += sum(_rise(part, values[part.cells.id], settings) for part in _parts(system, group, settings))
     except (EmdslError, Infeasible):
         return None
     return max(total, 0.0) if np.isfinite(total) else None

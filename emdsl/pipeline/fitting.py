@@ -119,8 +119,8 @@ def each_part(
     else:
         outer, inner = settings, for_workers(settings)
     answers = by_plan(plans, run_tasks(partial(_located, work, inner), items, outer, "Fitting parts"))
-    for plan, own in zip(plans, answers, strict=True):
-        for answer in own:
+    for plan, parts in zip(plans, answers, strict=True):
+        for answer in parts:
             if isinstance(answer, NoFeasiblePoint):
                 raise _nonlinear_conflict(plan, answer, settings)
     return answers

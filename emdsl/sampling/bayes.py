@@ -36,8 +36,8 @@ def with_posterior_errors(fit: PartFit, posterior: Sampler, settings: Settings) 
     )
     draws = np.array([cells for cells, _ in chains])
     real = np.flatnonzero(fit.system.cells.variable != HELPER)
-    checks = [convergence(draws[:, :, own]) for own in np.array_split(real, -(-len(real) // 500))]
-    r_hat, sample = max(float(own[0].max()) for own in checks), min(float(own[1].min()) for own in checks)
+    checks = [convergence(draws[:, :, run]) for run in np.array_split(real, -(-len(real) // 500))]
+    r_hat, sample = max(float(check[0].max()) for check in checks), min(float(check[1].min()) for check in checks)
     notices = [*fit.notices, *posterior.notices]
     if r_hat > LARGEST_R_HAT or sample < LEAST_SAMPLE:
         message = (

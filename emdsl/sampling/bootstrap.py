@@ -56,7 +56,7 @@ def with_bootstrap_errors(fit: PartFit, refit: Resampler, settings: Settings) ->
         found = summarise(spread, system.cells, 1.0, refit.df, settings.level)
     # A cell that a bound holds still keeps the interval that was worked out without the bound.
     held = cells.se == 0
-    lower, upper = (np.where(held, own, new) for own, new in ((cells.lower, found.lower), (cells.upper, found.upper)))
+    lower, upper = (np.where(held, old, new) for old, new in ((cells.lower, found.lower), (cells.upper, found.upper)))
     return replace(
         fit.with_coefficient_errors([coefficients for _, coefficients in done]),
         cells=replace(cells, se=found.se, lower=lower, upper=upper),

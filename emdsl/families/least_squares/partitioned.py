@@ -46,16 +46,16 @@ class Layout:
     @staticmethod
     def of(equation: Equation, survey: Survey) -> Layout:
         names, centred = (*equation.names, equation.response.label), INTERCEPT in equation.names
-        own = [
+        scalings = [
             survey.scaling(name, centred) if name in survey.moments and name != INTERCEPT else (0.0, 1.0)
             for name in names
         ]
-        return Layout(equation, *np.array(own).T)
+        return Layout(equation, *np.array(scalings).T)
 
     def rows(self, system: System) -> tuple[Sparse, Floats, Floats, Ints] | None:
         """A piece's design, response and weights, and the cell of each row or -1."""
         key = self.equation.line, self.equation.response
-        equation = next((own for own in system.equations if (own.line, own.response) == key), None)
+        equation = next((other for other in system.equations if (other.line, other.response) == key), None)
         if equation is None:
             return None
         place, height = {name: at for at, name in enumerate(self.equation.names)}, row_count(system, equation)
@@ -64,13 +64,13 @@ class Layout:
             np.empty((height, len(equation.terms)), dtype=np.int32),
         )
         for at, term in enumerate(equation.terms):
-            own = np.array([place.get(name, -1) for name in term.names])[
+            column = np.array([place.get(name, -1) for name in term.names])[
                 0 if term.codes is None else equation.select(term.codes)
             ]
             values[:, at] = (
-                (term_values(system, equation, term.pieces) - self.centre[own]) / self.spread[own] * (own >= 0)
+                (term_values(system, equation, term.pieces) - self.centre[column]) / self.spread[column] * (column >= 0)
             )
-            columns[:, at] = np.maximum(own, 0)
+            columns[:, at] = np.maximum(column, 0)
         design = sparse.csr_array(
             (values.ravel(), columns.ravel(), np.arange(height + 1) * values.shape[1]), shape=(height, len(place))
         )
@@ -110,14 +110,14 @@ def _piece_sums(
     for layout, start in zip(layouts, starts, strict=True):
         empty = (sparse.csr_array((0, len(start))), np.zeros(0), np.zeros(0), np.zeros(0, dtype=int))
         design, response, weights, cells = layout.rows(system) or empty
-        known, own = cells < 0, matrix[:, cells[cells >= 0]]
+        known, in_totals = cells < 0, matrix[:, cells[cells >= 0]]
         fitted = design @ start
         residual, precision = np.where(known, response - fitted, 0.0), weights * known
-        predicted = own @ (fitted[~known] + layout.centre[-1] / layout.spread[-1])
+        predicted = in_totals @ (fitted[~known] + layout.centre[-1] / layout.spread[-1])
         found += [
             gram(design, precision),
-            own @ design[np.flatnonzero(~known)],
-            gram(own.T.tocsr(), 1 / weights[~known]),
+            in_totals @ design[np.flatnonzero(~known)],
+            gram(in_totals.T.tocsr(), 1 / weights[~known]),
             np.append(design.T @ (precision * residual), -predicted),
             np.array([precision @ residual**2, known.sum(), (~known).sum(), np.log(weights[known]).sum()]),
         ]
@@ -139,17 +139,19 @@ class Regressions:
         matrix, size = self.totals.matrix(self.model, data, system), len(system.cells)
         working, variance, df = np.zeros(size), np.zeros(size), np.zeros(size)
         error_variance = np.zeros(size)
-        for own in self.solutions:
-            if (rows := own.layout.rows(system)) is None:
+        for solution in self.solutions:
+            if (rows := solution.layout.rows(system)) is None:
                 continue
             at = np.flatnonzero(rows[3] >= 0)
             cells, residual_variance = rows[3][at], 1 / rows[2][at]
-            shifts = scaled(matrix[own.totals][:, cells].T.tocsr(), rows=-residual_variance)
+            shifts = scaled(matrix[solution.totals][:, cells].T.tocsr(), rows=-residual_variance)
             functions = sparse.hstack([rows[0][at], shifts], format="csr")
-            working[cells] = own.layout.centre[-1] + own.layout.spread[-1] * (functions @ own.unknowns)
-            relative = residual_variance + own.variances(functions)
-            variance[cells] = np.where(relative < 1e-9 * residual_variance, 0.0, relative) * own.layout.spread[-1] ** 2
-            error_variance[cells], df[cells] = own.variance, own.df
+            working[cells] = solution.layout.centre[-1] + solution.layout.spread[-1] * (functions @ solution.unknowns)
+            relative = residual_variance + solution.variances(functions)
+            variance[cells] = (
+                np.where(relative < 1e-9 * residual_variance, 0.0, relative) * solution.layout.spread[-1] ** 2
+            )
+            error_variance[cells], df[cells] = solution.variance, solution.df
         spread = Spread.unbounded(to_data(system.cells.link, working), working, variance)
         return data, system, summarise(spread, system.cells, error_variance, df, self.level, self.point), matrix
 
@@ -177,8 +179,8 @@ def fit_regressions(table: PartitionedTable, with_likelihood: bool) -> Regressio
     return Regressions(
         model,
         totals,
-        [own[0] for own in found],
-        [own[1] for own in found],
+        [fit[0] for fit in found],
+        [fit[1] for fit in found],
         passes.settings.level,
         passes.settings.point,
     )
@@ -189,11 +191,11 @@ def _solve(
 ) -> tuple[NormalEquations, Part, bool]:
     products, border, covariance, right, (squares, known, cells, log_weights) = sums
     equation, width, unit = layout.equation, len(start), layout.spread[-1]
-    own = np.flatnonzero(covariance.diagonal())
-    if not known and not len(own):
+    totals = np.flatnonzero(covariance.diagonal())
+    if not known and not len(totals):
         raise EstimationError(f"line {equation.line}: `{equation.response.column}` has no observed value")
-    border, covariance = border[own], covariance[own][:, own]
-    right = np.append(right[:width], table.totals.target[own] / unit + right[width:][own])
+    border, covariance = border[totals], covariance[totals][:, totals]
+    right = np.append(right[:width], table.totals.target[totals] / unit + right[width:][totals])
     sizes = np.append(
         products.diagonal() + border.multiply(border).T @ (1 / covariance.diagonal()), covariance.diagonal()
     )
@@ -202,17 +204,17 @@ def _solve(
     unknowns = factor.solve(right)
     rss, df = max(squares - unknowns @ right, 0.0), int(known) + factor.negative - factor.positive
     unknowns[:width] += start
-    solution = NormalEquations(layout, own, factor, unknowns, rss / df if df > 0 else np.nan, df)
+    solution = NormalEquations(layout, totals, factor, unknowns, rss / df if df > 0 else np.nan, df)
 
     shift, to_raw = layout.to_raw()
     estimates, padded = (
         shift + to_raw @ unknowns[:width],
-        sparse.hstack([to_raw, sparse.csr_array((width, len(own)))], format="csr"),
+        sparse.hstack([to_raw, sparse.csr_array((width, len(totals)))], format="csr"),
     )
     errors = np.sqrt(solution.variances(padded) * solution.variance)
     likelihood = None
     if with_likelihood:
-        size = known + len(own)
+        size = known + len(totals)
         value = (
             -(size * (np.log(2 * np.pi * rss * unit**2 / size) + 1) - log_weights + Factor(covariance).log_determinant)
             / 2

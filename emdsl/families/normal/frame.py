@@ -104,10 +104,10 @@ class Frame:
         words = np.zeros((-(-self.k // 16), height), dtype=np.uint16)  # short keys sort by radix
         for variable, piece in enumerate(self.pieces):
             column = self.system.columns[piece.column]
-            own = self.modelled[regime[column.missing], variable]
-            self._holes.append((column.missing[own], column.cells[own]))
-            count[column.missing[own]] += 1
-            words[variable // 16, column.missing[own]] |= np.uint16(1 << variable % 16)
+            modelled = self.modelled[regime[column.missing], variable]
+            self._holes.append((column.missing[modelled], column.cells[modelled]))
+            count[column.missing[modelled]] += 1
+            words[variable // 16, column.missing[modelled]] |= np.uint16(1 << variable % 16)
         kind = regime * (self.k + 1) + count
         order = np.lexsort((*words, kind.astype(np.min_scalar_type(kind.max()))))
         self.order: Ints = order[(self.regimes.sum(axis=1) > 0)[regime[order]]]

@@ -87,11 +87,11 @@ def _identity_in_complete_rows(normal: FactoredNormal, index: int) -> FactoredNo
     regression, frame = normal.regressions[index], normal.frame
     products = frame.complete_products[normal.active[:, index]].sum(axis=0)
     root = inverse_root(products[np.ix_(regression.predictors, regression.predictors)])
-    projected, own = (
+    projected, squares = (
         products[regression.response, regression.predictors] @ root,
         products[regression.response, regression.response],
     )
-    if own - projected @ projected > 1e-10 * own:
+    if squares - projected @ projected > 1e-10 * squares:
         return None
     return try_identity(normal, index, np.abs(root @ projected) > 1e-6)
 
@@ -173,9 +173,9 @@ def _on_data_scale(frame: Frame, matrix: Sparse, constant: Floats) -> VectorFunc
 def _independent(constraints: Constraints, stated: int, names: str) -> Constraints:
     """Drop the identity rows that the model's own equalities already imply."""
     rows = np.flatnonzero(constraints.is_equality & ~constraints.function.nonlinear_rows())
-    own = constraints.take(rows)
+    linear = constraints.take(rows)
     # A stated rule and its identity are the same row; the stated one is the more exact.
-    equalities = Equalities(own.function.linear, own.lower - own.function.constant, expendable=rows >= stated)
-    if own.broken(equalities.point).any():
+    equalities = Equalities(linear.function.linear, linear.lower - linear.function.constant, expendable=rows >= stated)
+    if linear.broken(equalities.point).any():
         raise EstimationError(f"the observed values of {names} obey an exact identity that the constraints contradict")
     return constraints.take(np.delete(np.arange(len(constraints)), np.delete(rows, equalities.independent)))

@@ -111,10 +111,10 @@ class RowPairs:
         frame.map(evaluate, self.runs)
         variances, taken = np.zeros(len(frame.cell_row)), 0
         for group, covariance, (one, other) in zip(frame.groups, self.step.row_covariances, self.upper, strict=True):
-            own = forms[taken : taken + len(one) * len(group.pattern)].reshape(len(one), -1)
-            taken += own.size
+            upper = forms[taken : taken + len(one) * len(group.pattern)].reshape(len(one), -1)
+            taken += upper.size
             square = np.empty(covariance.shape)
-            square[one, other] = square[other, one] = own
+            square[one, other] = square[other, one] = upper
             variances[group.cells] = np.einsum("acn,acn->an", np.einsum("abn,bcn->acn", covariance, square), covariance)
         return variances
 
@@ -140,7 +140,9 @@ def differenced(
     """The same, from central differences of the score."""
     length = 3e-5 * np.sqrt(rows)
     ends = [[theta + sign * length * way for way in directions.T] for sign in (-1, 1)]
-    below, above = (np.reshape([normal.score(at, expect(at)) for at in own], (len(own), normal.size)) for own in ends)
+    below, above = (
+        np.reshape([normal.score(at, expect(at)) for at in side], (len(side), normal.size)) for side in ends
+    )
     return (below - above) @ directions / (2 * length)
 
 

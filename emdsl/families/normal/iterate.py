@@ -132,7 +132,7 @@ def maximise_likelihood(frame: Frame, clock: Clock) -> Maximum:
         except ZeroVariance as singular:
             index, coefficients = singular.regression, singular.coefficients
         except NotConverged as stopped:
-            index = normal.free[np.argmin(stopped.theta[[normal.spans[own].stop for own in normal.free]])]
+            index = normal.free[np.argmin(stopped.theta[[normal.spans[free].stop for free in normal.free]])]
             coefficients = stopped.theta[normal.spans[index]]
         if exact := try_identity(normal, index, np.abs(coefficients) > 1e-3):
             normal = exact

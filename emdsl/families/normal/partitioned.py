@@ -63,14 +63,17 @@ class Reader:
         data, system = bound(self.model, piece.table())
         height = len(system.table_rows)
         present = {
-            name: (term, at) for own in system.equations for term in own.terms for at, name in enumerate(term.names)
+            name: (term, at)
+            for equation in system.equations
+            for term in equation.terms
+            for at, name in enumerate(term.names)
         }
         absent = (Term(("",), (), np.full(height, -1, dtype=np.int8)), 0)
         structure = Structure(
             tuple(replace(block, rows=np.ones(height, dtype=bool)) for block in self.structure.blocks),
             {
-                name: own if name == INTERCEPT else present.get(name, absent)
-                for name, own in self.structure.covariates.items()
+                name: covariate if name == INTERCEPT else present.get(name, absent)
+                for name, covariate in self.structure.covariates.items()
             },
         )
         return (
@@ -110,8 +113,8 @@ def _first_sums(reader: Reader, piece: Piece) -> tuple[Any, ...]:
 def _total_sums(point: Point, piece: Piece) -> tuple[Any, ...]:
     _, step, matrix = point.expect(piece)
     frame = step.frame
-    own = scaled(matrix, columns=frame.cell_spread)
-    return own @ step.free_covariance @ own.T, matrix @ frame.cell_centre + own @ step.means
+    in_frame = scaled(matrix, columns=frame.cell_spread)
+    return in_frame @ step.free_covariance @ in_frame.T, matrix @ frame.cell_centre + in_frame @ step.means
 
 
 def _statistics(point: Point, piece: Piece) -> tuple[Any, ...]:
@@ -155,8 +158,8 @@ class NormalModel:
         else:
             added, drift = np.zeros((2, len(step.frame.cell_row)))
             for at, gradient in enumerate(uncertainty.gradients(np.hstack([root, self.probes]))):
-                own = added if at < root.shape[1] else drift
-                own += step.covariance_times(gradient, self.moves[at]) ** 2
+                squares = added if at < root.shape[1] else drift
+                squares += step.covariance_times(gradient, self.moves[at]) ** 2
         undetermined = drift > 1e-8 * np.maximum(step.variances, 1e-12) / self.rows
         degrees = cell_degrees(step.normal, self.df, self.inflation, self.together)
         completion = Completion(unconstrained(step))
@@ -235,7 +238,7 @@ def fit_normal_model(table: PartitionedTable) -> NormalModel:
     constant = (observed.sum() + len(totals.index)) * np.log(2 * np.pi) + 2 * (
         observed[0] @ np.log(frame.spread[: frame.k]) - log_weights
     )
-    trace = summary.trace(normal, [(at, own + constant) for at, own in history]) if passes.settings.trace else ()
+    trace = summary.trace(normal, [(at, value + constant) for at, value in history]) if passes.settings.trace else ()
     likelihood = Likelihood(-(deviance + constant) / 2, len(history) - 1, *summary.moments(frame, unweighted), trace)
     part = Part(
         group={},

@@ -166,7 +166,7 @@ def _check_missing_predictors(system: System, structure: Structure) -> None:
         if equation.response.power != 1 and system.has_unknown(equation, (equation.response,)):
             raise NotNormal(f"line {equation.line}: `method em` cannot impute a response under a power")
         rows = row_mask(system, equation)
-        for term, piece in ((own, piece) for own in equation.terms for piece in own.pieces):
+        for term, piece in ((term, piece) for term in equation.terms for piece in term.pieces):
             if not system.has_unknown(equation, (piece,)):
                 continue
             name = f"line {equation.line}: `{piece.column}` has missing cells"
@@ -188,7 +188,7 @@ def _cycles(equations: tuple[Equation, ...], masks: list[Mask]) -> list[Ints]:
     from scipy.sparse.csgraph import connected_components
 
     plain = [{plain_piece(term) for term in equation.terms} for equation in equations]
-    uses = np.array([[other.response in own for other in equations] for own in plain])
+    uses = np.array([[other.response in predictors for other in equations] for predictors in plain])
     if any(equation.rows is not None for equation in equations):
         uses &= np.array([[(one & other).any() for other in masks] for one in masks])
     groups = members(connected_components(sparse.csr_array(uses), connection="strong")[1])
@@ -196,20 +196,20 @@ def _cycles(equations: tuple[Equation, ...], masks: list[Mask]) -> list[Ints]:
 
 
 def _joint_block(equations: tuple[Equation, ...], masks: list[Mask], group: Ints) -> Block:
-    own = tuple(equations[index] for index in group)
-    labels = {equation.response.label for equation in own}
-    terms = tuple(name for name in own[0].names if name not in labels)
+    cycle = tuple(equations[index] for index in group)
+    labels = {equation.response.label for equation in cycle}
+    terms = tuple(name for name in cycle[0].names if name not in labels)
 
     def spanned(equation: Equation) -> set[str]:
         return {*equation.names, *(name for term in equation.terms for name in term.baseline), equation.response.label}
 
-    for index, equation in zip(group, own, strict=True):
+    for index, equation in zip(group, cycle, strict=True):
         same_rows = masks[index] is masks[group[0]] or np.array_equal(masks[index], masks[group[0]])
-        if spanned(equation) != spanned(own[0]) or not same_rows:
-            lines = listing(map(str, dict.fromkeys(equation.line for equation in own)))
-            names = ", ".join(equation.response.label for equation in own)
+        if spanned(equation) != spanned(cycle[0]) or not same_rows:
+            lines = listing(map(str, dict.fromkeys(equation.line for equation in cycle)))
+            names = ", ".join(equation.response.label for equation in cycle)
             raise NotNormal(
                 f"lines {lines} form a cycle, and under `method em` a cycle must be one joint normal: each names all "
                 f"the others, with the same terms and rows. Write `{names} ~ ...`, or remove a term to break the cycle"
             )
-    return Block(tuple(equation.response for equation in own), terms, masks[group[0]], own[0].line, own)
+    return Block(tuple(equation.response for equation in cycle), terms, masks[group[0]], cycle[0].line, cycle)

@@ -30,14 +30,14 @@ def regressions(
         slopes = None if information is None else normal.precision_slopes(theta, in_block)
         for index, equation in zip(np.flatnonzero(in_block), block.equations, strict=False):
             regression = normal.regressions[index]
-            own = regression.response
+            j = regression.response
             terms = (*(piece.label for piece in block.members if piece != equation.response), *block.terms)
             terms = equation.names if set(terms) == set(equation.names) else terms
             to_raw = -normal.unscaling(regression)[[frame.index[name] for name in terms]]
-            row = exact[own] / exact[own, own] if exact[own, own] else precision[own] / precision[own, own]
-            errors = np.full(len(terms), 0.0 if exact[own, own] else np.nan)
-            if information is not None and slopes is not None and inflation is not None and not exact[own, own]:
-                change = to_raw @ (slopes[:, own] - np.outer(slopes[:, own, own], row)).T / precision[own, own]
+            row = exact[j] / exact[j, j] if exact[j, j] else precision[j] / precision[j, j]
+            errors = np.full(len(terms), 0.0 if exact[j, j] else np.nan)
+            if information is not None and slopes is not None and inflation is not None and not exact[j, j]:
+                change = to_raw @ (slopes[:, j] - np.outer(slopes[:, j, j], row)).T / precision[j, j]
                 errors = np.linalg.norm(change @ information.root, axis=1)
                 drift = np.linalg.norm(change @ information.undetermined_directions, axis=1)
                 errors = np.where(drift > 1e-4 * errors, np.nan, errors * np.sqrt(inflation[index]))

@@ -18,9 +18,9 @@ MANY_DEGREES = 500  # beyond this the t distribution is as good as normal
 
 def observations(frame: Frame, known: KnownTotals | None) -> Floats:
     """(regimes, k): the observed cells, and a share of each equality, which is worth one of them."""
-    own = frame.has_equation
+    modelled = frame.has_equation
     slots = frame.regime[frame.cell_row] * frame.k + frame.cell_variable
-    counts = -np.bincount(slots[own], minlength=frame.modelled.size).astype(float)
+    counts = -np.bincount(slots[modelled], minlength=frame.modelled.size).astype(float)
     if known is not None:
         shares = 1 / np.diff(known.matrix.indptr)[entry_rows(known.matrix)]
         counts += np.bincount(slots[known.matrix.indices], shares, frame.modelled.size)
@@ -42,29 +42,29 @@ def check_support(system: System, structure: Structure) -> None:
     in_equality[frame.cell_variable[known.matrix.indices] if known else []] = True
     for position, block in enumerate(frame.structure.blocks):
         regimes = frame.regimes[:, position]
-        own = np.array([frame.index[piece.label] for piece in block.members])
-        seen = counts[regimes].sum(axis=0)[own]
+        members = np.array([frame.index[piece.label] for piece in block.members])
+        seen = counts[regimes].sum(axis=0)[members]
         if (seen == 0).any():
             raise EstimationError(
-                f"line {block.line}: there is no observed value of {_names(frame, own[seen == 0])}, so there is "
+                f"line {block.line}: there is no observed value of {_names(frame, members[seen == 0])}, so there is "
                 "nothing to estimate from"
             )
         terms = np.array([frame.index[name] for name in block.terms], dtype=int)
-        needed = len(own) + len(terms)
+        needed = len(members) + len(terms)
         if (seen < needed).any():
             covariates = frame.matrix[np.ix_(regimes[frame.regime], terms)]
-            needed = len(own) + inverse_root(covariates.T @ covariates).shape[1]
+            needed = len(members) + inverse_root(covariates.T @ covariates).shape[1]
         if (seen < needed).any():
             raise EstimationError(
-                f"line {block.line}: too few observed values of {_names(frame, own[seen < needed])} (as few as "
+                f"line {block.line}: too few observed values of {_names(frame, members[seen < needed])} (as few as "
                 f"{seen.min():g}) for {count(needed - 1, 'coefficient')} each. Model fewer columns together"
             )
         if not any(regimes[regime] for regime, _ in frame.complete):
-            _check_pairs(frame, regimes, own[~in_equality[own]], block.line)
+            _check_pairs(frame, regimes, members[~in_equality[members]], block.line)
 
 
-def _check_pairs(frame: Frame, regimes: np.ndarray, own: np.ndarray, line: int) -> None:
-    check_observed_together(frame, observed_together(frame, regimes), own, line)
+def _check_pairs(frame: Frame, regimes: np.ndarray, members: np.ndarray, line: int) -> None:
+    check_observed_together(frame, observed_together(frame, regimes), members, line)
 
 
 def observed_together(frame: Frame, regimes: Mask | None = None) -> Floats:
@@ -109,7 +109,7 @@ def regression_degrees(normal: FactoredNormal, counts: Floats, statistics: Stati
     sums, ranks = normal.sums(statistics), {}
     for index in normal.free:  # the last regression of a block has the most predictors
         ranks[normal.regressions[index].block] = normal.regressions[index].predictors
-    coefficients = {b: inverse_root(sums[b][0][np.ix_(own, own)]).shape[1] for b, own in ranks.items()}
+    coefficients = {b: inverse_root(sums[b][0][np.ix_(widest, widest)]).shape[1] for b, widest in ranks.items()}
     seen = np.array(
         [counts[normal.active[:, i], regression.response].sum() for i, regression in enumerate(normal.regressions)]
     )
