@@ -33,6 +33,8 @@ def is_row_of_units(cells: Sequence[str], below: Callable[[int], pl.Series]) -> 
     # "94%" and "$5" are values, whatever their signs.
     plain = {position for position, cell in bare.items() if _UNIT.fullmatch(cell) and not re.match(r"\W*[0-9]", cell)}
     letters = {position for position, cell in bare.items() if cell in _LETTER_UNITS}
+    if not bare and any(cell.strip() in ("-", "[-]") for cell in cells):  # a pure number's unit
+        return _lacks_a_name(cells, below)
     if not plain | letters or 2 * len(plain | letters) < len(bare):
         return False
     over_numbers = set()
@@ -47,12 +49,12 @@ def is_row_of_units(cells: Sequence[str], below: Callable[[int], pl.Series]) -> 
             return False
     if plain & over_numbers:
         return True
-    return len({bare[position] for position in letters & over_numbers}) > 1 or (
-        bool(letters & over_numbers)
-        and len(bare) < len(cells)
-        and any(
-            below(position).str.contains(r"^\p{L}").all() and not below(position).has_nulls()
-            for position in range(len(cells))
-            if position not in bare
-        )
-    )
+    if len({bare[position] for position in letters & over_numbers}) > 1:
+        return True
+    return bool(letters & over_numbers) and _lacks_a_name(cells, below)
+
+
+def _lacks_a_name(cells: Sequence[str], below: Callable[[int], pl.Series]) -> bool:
+    """Whether the row is empty in a column that has a word in every other row."""
+    columns = (below(position) for position, cell in enumerate(cells) if not cell.strip())
+    return any(not column.has_nulls() and column.str.contains(r"^\p{L}").all() for column in columns)

@@ -31,6 +31,7 @@ FILES = {
         ("depth", [nan, 12.2], "", "1234.5"),
     ),
     "units over numbers alone": ("t,v\ns,m/s\n1,@\n2,4\n", ("v", [nan, 4], "..", "1234.5")),
+    "a dash for no unit": ("site,pH\n,-\na,@\nb,7\n", ("pH", [nan, 7], "", "1234.5")),
     "percent": ("school,rate\na,94%\nb,@\nc,0\n", ("rate", [94, nan, 0], "N/A", "1234.5%")),
     "dollars": ('g,pay\na,"$1,200"\nb,@\nc,$90\n', ("pay", [1200, nan, 90], "", '"$1,234.5"')),
     "euros": ("g;fee\na;€ 3,50\nb;@\nc;€ 1.000,00\n", ("fee", [3.5, nan, 1000], "…", "€ 1.234,5")),
