@@ -136,6 +136,7 @@ class Family(ABC):
     joint_likelihood: bool = True  # an equation stays in one part with the equations of its predictors
     cost_unit: Literal["RSS", "chi-square"] = "chi-square"
     traces_iterations: bool = False
+    usual_point: Literal["median", "mean"] = "median"  # where `--point` is not given
 
     @property
     def method(self) -> str:

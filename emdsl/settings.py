@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 
 from emdsl.errors import TimeLimitError, UsageError
+from emdsl.family import families_of
 
 Progress = Callable[[str, int, int], None]  # what is being counted, how many are done, of how many
 
@@ -40,10 +41,12 @@ class Settings:
     trace: bool = False
     clock: Clock = field(default_factory=Clock)
     progress: Progress | None = None
-    point: str = "median"  # or "mean": the value of a transformed cell that is in no total
+    point: str = ""  # "median" or "mean": the value of a skewed cell that is in no total. By default the method's own
     ranges: bool = False  # add each cell's least and greatest possible value
 
     def __post_init__(self) -> None:
+        if not self.point:
+            object.__setattr__(self, "point", families_of(self.method)[-1].usual_point)
         for name, choices in (("point", ("median", "mean")), ("se", ("hessian", "bootstrap", "bayes"))):
             if getattr(self, name) not in choices:
                 raise UsageError(f"--{name} must be one of {', '.join(choices)}, not `{getattr(self, name)}`")

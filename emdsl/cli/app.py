@@ -88,7 +88,7 @@ def solve(
             params=o.params(assignments),
             se=se,
             level=level,
-            point=point or "median",
+            point=point,
             replicates=replicates,
             seed=seed,
             strict=strict,

@@ -26,7 +26,7 @@ def solve(
     params: Mapping[str, float] | None = None,
     se: str = "hessian",
     level: float = 0.95,
-    point: str = "median",
+    point: str | None = None,
     replicates: int | None = None,
     seed: int = 0,
     strict: bool = False,
@@ -51,6 +51,7 @@ def solve(
         se: How standard errors are found: "hessian", "bootstrap" or "bayes".
         level: The share of each cell's distribution that its interval holds.
         point: "median" or "mean", for a transformed cell that is in no total. A cell in a total is a mean.
+            By default the median, but the mean under `method mixture`.
         replicates: How many bootstrap replicates, or posterior draws.
         seed: The same seed gives the same result, whatever `jobs` and `scheduler` are.
         strict: Raise StrictError on any warning.
@@ -66,7 +67,18 @@ def solve(
     """
     model = as_model(model, method, params)
     settings = Settings(
-        model.method, backend, se, level, replicates, seed, jobs, scheduler, trace, Clock(time_limit), progress, point
+        model.method,
+        backend,
+        se,
+        level,
+        replicates,
+        seed,
+        jobs,
+        scheduler,
+        trace,
+        Clock(time_limit),
+        progress,
+        point or "",
     )
     settings = replace(settings, ranges=ranges)
     if trace and not any(family.traces_iterations for family in families_of(model.method)):

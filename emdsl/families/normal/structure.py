@@ -166,7 +166,7 @@ def _check_missing_predictors(system: System, structure: Structure) -> None:
         if equation.response.power != 1 and system.has_unknown(equation, (equation.response,)):
             raise NotNormal(f"line {equation.line}: `method em` cannot impute a response under a power")
         rows = row_mask(system, equation)
-        for term, piece in ((term, piece) for term in equation.terms for piece in term.pieces):
+        for term, piece in ((whole, piece) for whole in equation.terms for piece in whole.pieces):
             if not system.has_unknown(equation, (piece,)):
                 continue
             name = f"line {equation.line}: `{piece.column}` has missing cells"
