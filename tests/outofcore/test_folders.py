@@ -1,7 +1,9 @@
 """How a folder of Parquet files is read and written. The pieces are worked on in this process."""
 
+import contextlib
 from datetime import date
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -25,7 +27,7 @@ def in_pieces(folder):
     return pl.concat([piece.frame() for piece in find_pieces(str(folder))])
 
 
-@pytest.fixture(params=[in_pieces])
+@pytest.fixture(params=[in_pieces, in_memory])
 def read(request):
     return request.param
 
@@ -73,3 +75,33 @@ def test_files_that_differ_in_type_or_order_make_one_table(read, tmp_path):
 def test_files_that_make_no_table_are_named(second, columns, said, read, tmp_path):
     with pytest.raises(emdsl.DataError, match=said):
         read(write(tmp_path, {"0.parquet": {"y": [2**53 + 1]}, second: columns}))
+
+
+@pytest.fixture
+def no_cluster(monkeypatch):
+    monkeypatch.setattr("emdsl.outofcore.driver.connect", lambda settings: contextlib.nullcontext())
+    monkeypatch.setattr(
+        "emdsl.outofcore.pieces.results_on",
+        lambda client, run, work, items, settings: (run(work, own) for own in items),
+    )
+
+
+@pytest.mark.parametrize("kind", [pl.Int32, pl.Float32, pl.String, pl.Decimal(10, 2)])
+def test_the_output_has_one_schema_and_the_values_found_in_memory(kind, no_cluster, tmp_path):
+    cells = {
+        "01": [1, 2, 4, None],
+        "001": [10, 20, 30, 41],
+        "1": [4, None, 6, 8],
+    }  # fills: 7/3, none, 6
+    files = {
+        f"k={key}/0.parquet": {"y": pl.Series(own).cast(kind), "n": [1, 2, 3, 4], "name": list("abcd")}
+        for key, own in cells.items()
+    }
+    folder, text = write(tmp_path / "year=2020", files), "var y, n\nfactor k\nlabel name\ny ~ k"
+    result = emdsl.solve(text, folder, scheduler="local", partitions=tmp_path / "out")
+    for inner in ("out", "out/_cells"):
+        assert len({str(pl.read_parquet_schema(file)) for file in (tmp_path / inner).glob("*.parquet")}) == 1
+    filled = result.data.collect()
+    assert filled.columns == ["y", "n", "name", "k"] and filled["n"].dtype == pl.Int64
+    assert result.cells.collect()["value"].to_list() == pytest.approx([7 / 3, 6])
+    np.testing.assert_allclose(filled["y"].cast(float), emdsl.solve(text, folder).data["y"].cast(float), rtol=1e-7)
