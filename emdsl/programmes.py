@@ -30,6 +30,7 @@ class Outcome:
 
     status: Literal["optimal", "feasible", "infeasible", "unbounded", "undecided"]
     x: Floats | None = None  # (unknowns,), for `optimal` and `feasible` alone
+    duals: Floats | None = None  # (rows,), for a linear programme's optimum: its slope in each row's limit
 
 
 def solve_programme(
@@ -91,8 +92,10 @@ def solve_programme(
         return Outcome("unbounded")
     if status != known.kOptimal and highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
         return Outcome("undecided")
-    x = np.array(highs.getSolution().col_value)
-    return Outcome("optimal" if status == known.kOptimal else "feasible", np.where(whole, np.round(x), x) + 0.0)
+    solution = highs.getSolution()
+    x = np.array(solution.col_value)
+    duals = np.array(solution.row_dual) if status == known.kOptimal and not whole.any() else None
+    return Outcome("optimal" if status == known.kOptimal else "feasible", np.where(whole, np.round(x), x) + 0.0, duals)
 
 
 def highs_model(cost: Floats, region: Polytope, whole: Mask) -> Any:

@@ -88,6 +88,11 @@ def explain_whole_numbers(system: System, data: Data, clock: Clock = NO_LIMIT) -
     return explain(system, data, partial(rounding_fails, clock=clock), also=lines[-1], clock=clock)
 
 
+def minimal_conflict(system: System, conflicts: Test, clock: Clock) -> Ints:
+    """Rows of the constraints that conflict, and of which none can be spared."""
+    return _Search(system, conflicts, clock, cheap=False).minimal_rows(NO_INDEX)
+
+
 class _Search:
     """A deletion filter: drop whole lines, then unlinked blocks, then rows, as long as the rest still conflict."""
 
