@@ -7,11 +7,12 @@ the pattern of a real incomplete row, and a hidden group takes the patterns of a
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from emdsl.commands.runs import Timeline, whole_groups
 from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
 from emdsl.compile.names import names_in, sides
@@ -30,6 +31,8 @@ class Holes:
     may_hide: Mask  # (rows, columns)
     scored: Mask  # (columns,); the others are hidden only as part of a pattern
     groups: Ints | None = None  # (rows,): each row's group of a total, or -1
+    timeline: Timeline | None = None
+    constants: dict[int, Ints] = field(default_factory=dict)  # by column, (rows,): the groups that share one value
 
     @cached_property
     def donors(self) -> Ints:
@@ -51,8 +54,15 @@ def choose_hidden(holes: Holes, share: float, generator: np.random.Generator) ->
         hidden = _at_random(holes, share, generator)
     else:
         wanted = max(round(share * holes.scored_counts(holes.may_hide).sum()), 1)
-        hidden = np.zeros_like(holes.missing) if holes.groups is None else _like_groups(holes, wanted, generator)
-        hidden |= _like_rows(holes, wanted - holes.scored_counts(hidden).sum(), hidden, generator)
+        hidden = np.zeros_like(holes.missing)
+        if holes.timeline is not None:
+            hidden = holes.timeline.hide_runs(holes.missing, holes.may_hide, holes.scored, wanted, generator)
+        if not hidden.any():
+            hidden = hidden if holes.groups is None else _like_groups(holes, wanted, generator)
+            hidden |= _like_rows(holes, wanted - holes.scored_counts(hidden).sum(), hidden, generator)
+    for index, groups in holes.constants.items():
+        if holes.scored[index]:
+            hidden[:, index] = whole_groups(groups, holes.may_hide[:, index], share, generator)
     for column, known in zip(hidden.T, holes.may_hide.sum(axis=0), strict=True):
         if (excess := min(column.sum() + FEWEST_LEFT - known, column.sum())) > 0:
             column[generator.choice(np.flatnonzero(column), excess, replace=False)] = False

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from emdsl.commands.hiding import FEWEST_LEFT, Holes, choose_hidden, groups_of_totals
-from emdsl.commands.inputs import ModelLike, as_model
+from emdsl.commands.inputs import ModelLike, as_model, with_columns
+from emdsl.commands.runs import Timeline, constant_groups, timeline_of
 from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
 from emdsl.compile.names import column_names
@@ -120,6 +121,7 @@ def validate(
     )
     parsed = _models(models, method, params or {})
     table = open_table(data, read, list(dict.fromkeys(name for model in parsed for name in column_names(model))))
+    parsed = [with_columns(model, table.names) for model in parsed]
     contenders: dict[str, Data] = {}
     for number, model in enumerate(parsed, 1):
         name = (
@@ -139,6 +141,8 @@ def validate(
     tasks = [(name, mask) for name in contenders for mask in masks]
     answers = run_tasks(partial(_impute, contenders, list(truth), for_workers(settings)), tasks, settings, "Validating")
     outcomes = {name: answers[at * rounds : (at + 1) * rounds] for at, name in enumerate(contenders)}
+    if holes.timeline is not None:
+        outcomes["straight line"] = [_straight_lines(holes.timeline, values, mask, list(truth)) for mask in masks]
     outcomes["column mean"] = [_column_means(truth, mask, level) for mask in masks]
     warnings = [
         Notice(
@@ -209,6 +213,8 @@ def _holes(contenders: list[Data]) -> tuple[dict[str, Floats], Holes]:
         may_hide=np.column_stack(list((known | scorable).values())),
         scored=np.array([name in scorable for name in values]),
         groups=groups_of_totals(contenders, list(scorable)),
+        timeline=timeline_of(contenders, list(values)),
+        constants=constant_groups(contenders, list(values)),
     )
     return values, holes
 
@@ -253,6 +259,19 @@ def _column_means(truth: dict[str, Floats], hidden: Hidden, level: float) -> Out
         half = t_quantile((1 + level) / 2, len(known) - 1) * known.std(ddof=1) * np.sqrt(1 + 1 / len(known))
         mean = known.mean()
         found[name] = np.repeat([[mean], [mean - half], [mean + half], [0.0]], len(hidden[name]), axis=1)
+    return found
+
+
+def _straight_lines(timeline: Timeline, values: dict[str, Floats], hidden: Hidden, scored: list[str]) -> Outcome:
+    """Interpolation within each series, with no interval. A series with nothing left takes the column's mean."""
+    table = np.column_stack(list(values.values()))
+    for column, rows in zip(table.T, hidden.values(), strict=True):
+        column[rows] = np.nan
+    found = {}
+    for name, given, line in zip(values, table.T, timeline.straight_lines(table).T, strict=True):
+        if name in scored:
+            own = np.nan_to_num(line[hidden[name]], nan=np.nanmean(given))
+            found[name] = np.array([own, own * np.nan, own * np.nan, np.zeros(len(own))])
     return found
 
 
