@@ -81,7 +81,7 @@ def regression_model(
         return model, None
     if (equation.response.transform, equation.response.power) != ("identity", 1):
         raise UsageError(f"`{response}` holds categories, so `{equation.response.label}` has no value")
-    variables = tuple(replace(own, name=NUMBER) if own.name == response else own for own in model.variables)
+    variables = tuple(replace(name, name=NUMBER) if name.name == response else name for name in model.variables)
     equation = replace(equation, response=replace(equation.response, name=NUMBER))
     return replace(model, variables=variables, equations=(equation,)), response
 
@@ -113,7 +113,10 @@ def summaries(formula: str, table: Table) -> Summaries:
         function = "sum" if call[1] == "total" else call[1]
         statistics.append(Statistic(function, call[2].strip(), column, None if column else equations[-1].where))
     require_columns(table, [*by, *(statistic.column for statistic in statistics)])
-    grouped = [*by, *(own.column for own in statistics if own.function == "share" and own.column)]
+    grouped = [
+        *by,
+        *(statistic.column for statistic in statistics if statistic.function == "share" and statistic.column),
+    ]
     factors = tuple(replace(model.variables[0], name=name) for name in grouped)
     model = replace(model, equations=tuple(equations), factors=factors, split_by=model.variables)
     return Summaries(tuple(statistics), tuple(dict.fromkeys(by)), equations[0].where, model)

@@ -87,7 +87,10 @@ def pool_regression(regression: Regression, tables: list[Data], level: float) ->
         raise DataError(
             "the imputations do not all hold the same factor levels, so their coefficients cannot be pooled"
         )
-    estimates, variances = np.array([own.estimates for own in analyses]), np.array([own.variances for own in analyses])
+    estimates, variances = (
+        np.array([analysis.estimates for analysis in analyses]),
+        np.array([analysis.variances for analysis in analyses]),
+    )
     if (aliased := np.isnan(variances).any(axis=0)).any():
         estimates[:, aliased] = np.nan
         names = listing(f"`{term}`" for term, lost in zip(terms, aliased, strict=True) if lost)

@@ -111,7 +111,7 @@ def _columns(statistic: Statistic, samples: list[_Sample]) -> Iterator[tuple[str
                 f'give a condition, such as "share({statistic.text} > 0)"'
             )
         for code in present:
-            yield f"share({statistic.text}[{levels[code]}])", [(own == code).astype(float) for own in codes]
+            yield f"share({statistic.text}[{levels[code]}])", [(column == code).astype(float) for column in codes]
 
 
 def _pool(

@@ -21,9 +21,9 @@ def long():
 
 
 def test_rubins_rules_with_barnard_rubin_degrees_of_freedom(long):
-    fits = [smf.ols("sales ~ wages + region", own).fit() for _, own in long[long[".imp"] > 0].groupby(".imp")]
+    fits = [smf.ols("sales ~ wages + region", table).fit() for _, table in long[long[".imp"] > 0].groupby(".imp")]
     order = ["Intercept", "wages", "region[T.south]", "region[T.west]"]
-    estimates, variances = (pd.DataFrame([getattr(own, name)[order] for own in fits]) for name in ("params", "bse"))
+    estimates, variances = (pd.DataFrame([getattr(fit, name)[order] for fit in fits]) for name in ("params", "bse"))
     within, between = (variances**2).mean(), 7 / 6 * estimates.var()
     ratio = between / within
     large, observed = 5 * (1 + 1 / ratio) ** 2, 57 / 59 * 56 / (1 + ratio)
@@ -47,13 +47,13 @@ def test_formulas_take_transforms_factors_and_conditions(long):
 @pytest.mark.parametrize(
     ("change", "formula", "said"),
     [
-        (lambda own: own.drop(columns=".imp"), "sales ~ wages", "no column `.imp`"),
-        (lambda own: own[own[".imp"] < 2], "sales ~ wages", "at least 2 imputations"),
-        (lambda own: own, "sales ~ price", "`price` is missing in imputation 1"),
-        (lambda own: own, "sales ~ wage", "no column `wage`"),
-        (lambda own: own, "sales ~ wages +", "<formula>:"),
-        (lambda own: own, "sales, wages ~ 1", "one response"),
-        (lambda own: own, "sales", "<formula>:1"),
+        (lambda table: table.drop(columns=".imp"), "sales ~ wages", "no column `.imp`"),
+        (lambda table: table[table[".imp"] < 2], "sales ~ wages", "at least 2 imputations"),
+        (lambda table: table, "sales ~ price", "`price` is missing in imputation 1"),
+        (lambda table: table, "sales ~ wage", "no column `wage`"),
+        (lambda table: table, "sales ~ wages +", "<formula>:"),
+        (lambda table: table, "sales, wages ~ 1", "one response"),
+        (lambda table: table, "sales", "<formula>:1"),
     ],
 )
 def test_bad_calls_say_what_is_wrong(long, change, formula, said):

@@ -40,8 +40,8 @@ def table(key):
 
 
 @cache
-def solved(key, *more, point="median"):
-    return emdsl.solve(text(CASES[key], *more), table(key), point=point, costs=False, jobs=1)
+def solved(key, *more, **options):
+    return emdsl.solve(text(CASES[key], *more), table(key), costs=False, jobs=1, **options)
 
 
 @cache
@@ -149,7 +149,7 @@ def test_an_idle_constraint_changes_nothing(key):
         result = solved(key, line)
         assert_same_cells(result, plain, 1e-3)
         assert {warning.code for warning in result.warnings} == {warning.code for warning in plain.warnings}, line
-        found, expected = (own.coefficients.sort_values(["line", "response", "term"]) for own in (result, plain))
+        found, expected = (fit.coefficients.sort_values(["line", "response", "term"]) for fit in (result, plain))
         for name in ("estimate", "se"):
             np.testing.assert_allclose(found[name], expected[name], rtol=1e-3, atol=1e-6, err_msg=line)
 
@@ -212,7 +212,9 @@ def test_check_refuses_what_solve_refuses(key, monkeypatch):
 def test_check_and_solve_agree_on_spoilt_tables(key):
     """Only an EstimationError may wait for the fit, and nothing but an EmdslError may come out."""
     case, given = CASES[key], table(key)
-    assert {warning.code for warning in emdsl.check(text(case), given)} <= {own.code for own in solved(key).warnings}
+    assert {warning.code for warning in emdsl.check(text(case), given)} <= {
+        warning.code for warning in solved(key).warnings
+    }
     name, row = next(iter(cells(solved(key))))
     usual = given[name].drop(given.index[[at for column, at in cells(solved(key)) if column == name]]).dropna()
     spoilt = [given.assign(**{name: np.nan}), given.iloc[[row]], given.iloc[max(row - 1, 0) :][:3]]

@@ -36,11 +36,12 @@ def python_interface():
         is_called = inspect.isfunction(value) or name in ("Imputer", "ReadOptions", "Solution")
         found[name] = parameters(value) if is_called else None
         if inspect.isclass(value):
-            members = {key: own for key, own in vars(value).items() if key[0] != "_"}
-            fields = [own.name for own in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            members = {key: member for key, member in vars(value).items() if key[0] != "_"}
+            fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
             found |= {f"{name}.{key}": None for key in fields}
             found |= {
-                f"{name}.{key}": parameters(own) if inspect.isfunction(own) else None for key, own in members.items()
+                f"{name}.{key}": parameters(member) if inspect.isfunction(member) else None
+                for key, member in members.items()
             }
     return found
 
@@ -49,17 +50,21 @@ def command_line():
     """Each spelling of each option, and each argument by its place, with whether it is required and its default."""
     found = {}
     for name, command in typer.main.get_command(app).commands.items():
-        for at, argument in enumerate(own for own in command.params if own.param_type_name == "argument"):
+        for at, argument in enumerate(
+            parameter for parameter in command.params if parameter.param_type_name == "argument"
+        ):
             found[f"{name} {at + 1}"] = [argument.required, argument.default]
-        for option in (own for own in command.params if own.param_type_name == "option"):
+        for option in (parameter for parameter in command.params if parameter.param_type_name == "option"):
             found |= {f"{name} {flag}": [option.required, option.default] for flag in option.opts}
     return found | {f"{name}": [False, None] for name in typer.main.get_command(app).commands}
 
 
 def key_paths(record, path=""):
     if isinstance(record, dict):
-        return {own for key, value in record.items() for own in (f"{path}/{key}", *key_paths(value, f"{path}/{key}"))}
-    return {own for item in record for own in key_paths(item, path)} if isinstance(record, list) else set()
+        return {
+            found for key, value in record.items() for found in (f"{path}/{key}", *key_paths(value, f"{path}/{key}"))
+        }
+    return {found for item in record for found in key_paths(item, path)} if isinstance(record, list) else set()
 
 
 def output_keys(folder):
@@ -80,7 +85,9 @@ def output_keys(folder):
     frames = {name: getattr(result, name) for name in ("cells", "coefficients", "constraints")}
     frames |= {"draws": draws.data, "scores": answers["validate"].scores, "pooled": answers["pool"].coefficients}
     return (
-        found | {"backends": sorted(key_paths(emdsl.backends()))} | {name: own.columns for name, own in frames.items()}
+        found
+        | {"backends": sorted(key_paths(emdsl.backends()))}
+        | {name: frame.columns for name, frame in frames.items()}
     )
 
 
