@@ -60,10 +60,10 @@ def _with_complements(table: pd.DataFrame, hidden: pd.Series) -> pd.Series:
         parts = np.flatnonzero(owners != np.arange(len(table)))
         totals = np.unique(owners[parts])
         sums.append(pd.DataFrame({"row": np.append(parts, totals), "sum": np.append(owners[parts], totals)}))
-    sums = [own.iloc[np.argsort(table.truth.to_numpy()[own.row], kind="stable")] for own in sums]
+    sums = [terms.iloc[np.argsort(table.truth.to_numpy()[terms.row], kind="stable")] for terms in sums]
     hidden, before = hidden.to_numpy().copy(), -1
     while before < (before := hidden.sum()):
-        for own in sums:
-            alone = np.bincount(own["sum"], hidden[own.row])[own["sum"]] == 1
-            hidden[own[alone & ~hidden[own.row]].drop_duplicates("sum").row] = True
+        for terms in sums:
+            alone = np.bincount(terms["sum"], hidden[terms.row])[terms["sum"]] == 1
+            hidden[terms[alone & ~hidden[terms.row]].drop_duplicates("sum").row] = True
     return pd.Series(hidden)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, reciprocal, row_sums, scaled, two_by_two, widened
-from emdsl.numerics.factor import Factor
+from emdsl.numerics.bordered import Refactoriser
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Linearised:
     is a rough standard deviation for the cells that have no precision.
     """
 
-    def __init__(self, precision: Sparse, sites: Sites, matrix: Sparse, target: Floats, spread: Floats) -> None:
+    def __init__(
+        self, precision: Sparse, sites: Sites, matrix: Sparse, target: Floats, spread: Floats, factorise: Refactoriser
+    ) -> None:
         self.sites, self.matrix, self.transposed = sites, matrix, matrix.T.tocsr()
         self.count, self.size = matrix.shape[1], precision.shape[0]
         effects, nodes = self.size - self.count, np.arange(self.count)
@@ -58,7 +60,7 @@ class Linearised:
         scale = np.where(diagonal > 0, reciprocal(np.sqrt(diagonal)), np.pad(spread, (0, effects), constant_values=1.0))
         row_variances = row_sums(border, scaled(border, columns=scale).data ** 2) + noise.diagonal()
         bordered = two_by_two(precision, border.T.tocsr(), border, -noise)
-        self.factor = Factor(bordered, np.append(scale, reciprocal(np.sqrt(row_variances))), leading=self.count)
+        self.factor = factorise(bordered, np.append(scale, reciprocal(np.sqrt(row_variances))), self.size)
         self.x, self.multipliers = self._solve(np.pad(sites.shift, (0, effects)), target - matrix @ sites.intercept)
         self.y = sites.intercept + self._data_change(self.x, self.multipliers)
 

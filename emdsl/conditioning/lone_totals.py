@@ -14,10 +14,11 @@ import numpy as np
 from emdsl.conditioning.latent import Links
 from emdsl.conditioning.propagation import CELLS_AT_ONCE, Propagation
 from emdsl.conditioning.tilted import REACH, Marginals, legendre, quantiles_from
-from emdsl.numerics.arrays import Floats, Ints, entry_rows, row_sums
+from emdsl.numerics.arrays import Floats, Ints, entry_rows, row_sums, scaled, widened
 
 BINS = 96
 INDEPENDENT = 0.15  # how far a total's variance may be from the sum of its cells' variances, as a share
+IDLE = 1e-3  # the share of a slack's precision that its bounds give it
 NEGLIGIBLE = 18.0  # below the greatest log density
 
 
@@ -66,7 +67,15 @@ def _arrays(marginals: Marginals) -> list[Floats]:
 
 
 def _members(state: Propagation) -> _Members | None:
-    matrix, model, sites, count = state.matrix, state.model, state.sites, state.count
+    model, sites, count = state.model, state.sites, state.count
+    # A slack is held at its mean. One that varies much fails the test of independence below.
+    matrix, target = widened(state.matrix[:, :count], len(model.y)), state.target.copy()
+    target[state.loose] += model.y[count:]
+    # An inequality that is out of reach says nothing, and so links no cells.
+    binds = np.ones(len(target))
+    binds[state.loose] = sites.precision[count:] * model.variance[count:] > IDLE
+    matrix = scaled(matrix, rows=binds)
+    matrix.eliminate_zeros()
     floors = np.pad(state.cells.lower, (0, len(state.loose)), constant_values=-np.inf)
     once = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
     suitable = once & state.curved & state.modelled & np.isfinite(floors) & ~state.undetermined
@@ -102,7 +111,7 @@ def _members(state: Propagation) -> _Members | None:
     second = np.average((above - first) ** 2, axis=0, weights=density)
     others_first, others_second = (_of_others(rows, moment) for moment in (first, second))
     others_variance = np.log1p(others_second / others_first**2)
-    room = (sign[chosen] * state.target[rows]) - np.bincount(rows, weights * floors[cells])[rows]
+    room = (sign[chosen] * target[rows]) - np.bincount(rows, weights * floors[cells])[rows]
     others = np.log(others_first) - others_variance / 2, np.sqrt(others_variance)
     return _Members(cells, rows, weights, floors[cells], room, mean, deviation, *others).take(
         np.flatnonzero(~dependent)

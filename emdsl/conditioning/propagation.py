@@ -16,11 +16,14 @@ from emdsl.errors import EstimationError
 from emdsl.ir.system import Cells, Constraints
 from emdsl.numerics.anderson import Anderson
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries, reciprocal
+from emdsl.numerics.bordered import Refactoriser
 from emdsl.numerics.raking import inside, rake
 from emdsl.presolve.linear import implied_ranges, polytope
 from emdsl.settings import Clock
 
 MOST_ITERATIONS = 200
+ROUNDS = 12  # of passing bounds along the rows, which takes them down and up a tree of totals
+PATIENCE = 25  # iterations that a large problem waits for its last few cells
 NEAR = 0.3  # standard deviations, within which the steps are nearly linear and can be extrapolated
 GOOD_ENOUGH = 0.05  # standard deviations, where the iterations stall short of their tolerance
 CELLS_AT_ONCE = 2_048  # so that the quadrature's arrays stay in the cache
@@ -28,6 +31,13 @@ CELLS_AT_ONCE = 2_048  # so that the quadrature's arrays stay in the cache
 
 class NotSettled(EstimationError):
     """Expectation propagation did not converge."""
+
+
+def _nearly_all_settled(gaps: Floats, revision: float, iteration: int) -> bool:
+    """Among thousands of linked cells, a few have two modes and creep or swing between them long after the rest."""
+    if iteration < PATIENCE:
+        return bool(np.sqrt(np.mean(gaps**2)) < 0.1 * GOOD_ENOUGH and np.abs(gaps).max() < NEAR and revision < 0.01)
+    return bool(np.quantile(np.abs(gaps), 0.995) < GOOD_ENOUGH and revision < 0.05)
 
 
 class Propagation:
@@ -60,11 +70,13 @@ class Propagation:
         self.centre = np.nan_to_num(self.centre, posinf=0.0, neginf=0.0)
         self.low, self.high = (self.to_latent(everything, end) - self.centre for end in (lower, upper))
         self._set_tangents()
+        self._factorise = Refactoriser(self.matrix)
         in_rows = np.bincount(self.matrix.indices, minlength=len(everything)) > 0
         self.with_sites = np.flatnonzero((self.curved & in_rows) | np.isfinite(self.low) | np.isfinite(self.high))
         self.sites = self._first_sites(np.nan_to_num(first, posinf=0.0, neginf=0.0) - self.centre)
 
         self.undetermined = np.zeros(len(everything), dtype=bool)
+        self.missed_variance = np.zeros(len(everything))  # of a latent variable, that proper sites cannot give it
         self._anchors = np.zeros(len(everything))
         self.set_prior(latent)
         if self.model.factor.nullity:
@@ -82,12 +94,14 @@ class Propagation:
         """
         cells, rows, modelled = self.cells, self.constraints, self.modelled[: self.count]
         self.region = polytope(rows.take(np.flatnonzero(~rows.function.nonlinear_rows())), cells.lower, cells.upper)
-        lower, upper = np.where(self.curved[: self.count], implied_ranges(self.region), (cells.lower, cells.upper))
+        lower, upper = np.where(
+            self.curved[: self.count], implied_ranges(self.region, ROUNDS), (cells.lower, cells.upper)
+        )
         if not modelled.all():
             ends = np.where(modelled, cells.lower, -np.inf), np.where(modelled, cells.upper, np.inf)
-            least, most = implied_ranges(replace(self.region, lower=ends[0], upper=ends[1]), rounds=8)
-            lower[~modelled & (least >= cells.lower - 1e-9 * np.abs(least))] = -np.inf
-            upper[~modelled & (most <= cells.upper + 1e-9 * np.abs(most))] = np.inf
+            least, most = implied_ranges(replace(self.region, lower=ends[0], upper=ends[1]), ROUNDS)
+            lower[~modelled & (least >= cells.lower - 1e-9 * np.abs(cells.lower))] = -np.inf
+            upper[~modelled & (most <= cells.upper + 1e-9 * np.abs(cells.upper))] = np.inf
         return np.append(lower, rows.lower[self.loose]), np.append(upper, rows.upper[self.loose])
 
     def _start(self, mean: Floats, diagonal: Floats, start: Floats | None) -> tuple[Floats, Floats]:
@@ -112,13 +126,22 @@ class Propagation:
         return np.append(values, slacks), np.append(spread, np.maximum((jacobian @ width)[self.loose], 1e-300))
 
     def _first_sites(self, x: Floats) -> Sites:
-        """The parabola through three points of each map, one standard deviation apart."""
+        """The parabola through three points of each map, one standard deviation apart.
+
+        A slack, or a cell with no equation, that lies between two bounds starts with the moments of a uniform variable.
+        """
         steps = self.spread * np.array([[-1.0], [0.0], [1.0]])
         below, middle, above = self.to_data(np.arange(len(x)), x + steps)
         slope = np.where(self.curved, (above - below) / (2 * self.spread), 1.0)
         bend = np.where(self.curved, (above + below) / 2 - middle, 0.0)
         intercept = np.where(self.curved, middle + bend - slope * x, self.centre)
-        return Sites(np.zeros(len(x)), np.zeros(len(x)), intercept, slope, 2 * bend**2)
+        precision, shift = np.zeros((2, len(x)))
+        uniform = np.flatnonzero(
+            ~self.modelled & np.isfinite(self.low) & np.isfinite(self.high) & (self.low < self.high)
+        )
+        precision[uniform] = 12 / (self.high[uniform] - self.low[uniform]) ** 2
+        shift[uniform] = precision[uniform] * (self.low[uniform] + self.high[uniform]) / 2
+        return Sites(precision, shift, intercept, slope, 2 * bend**2)
 
     def _set_tangents(self) -> None:
         """matrix @ y = target, with each nonlinear row replaced by its tangent at the present means."""
@@ -156,7 +179,7 @@ class Propagation:
             precision = (placement @ precision @ placement.T).tocsr()
         if with_anchors and self._anchors.any():
             precision = precision + from_entries(self._anchors, nodes, nodes, precision.shape)
-        return Linearised(precision, self.sites, self.matrix, self.target, self.spread)
+        return Linearised(precision, self.sites, self.matrix, self.target, self.spread, self._factorise)
 
     @property
     def effective_parameters(self) -> float:
@@ -205,12 +228,14 @@ class Propagation:
     def _update_sites(self, share: Floats) -> Floats:
         """Returns how far each tilted mean is from the stand-in's, in standard deviations."""
         model, gaps, determined = self.model, np.zeros(len(self.curved)), self.determined()
-        self.y = model.y.copy()
+        self.y, self.missed_variance = model.y.copy(), np.zeros(len(self.curved))
         cells = self.with_sites[~determined[self.with_sites]]
         if len(cells):
             parts = [self.tilted(run) for run in np.array_split(cells, -(-len(cells) // CELLS_AT_ONCE))]
             proposed = Sites(*np.hstack([list(vars(part.sites()).values()) for part in parts]))
             self.y[cells], deviation = np.hstack([(part.y, np.sqrt(part.variance)) for part in parts])
+            tilted_variance = np.hstack([part.latent_variance for part in parts])
+            self.missed_variance[cells] = tilted_variance - model.latent_variance[cells]
             gaps[cells] = (self.y - model.y)[cells] / np.maximum(deviation, np.sqrt(model.variance[cells]))
             self.sites = self.sites.towards(cells, proposed, share[cells])
         if len(cells := np.flatnonzero(determined & self.curved)):
@@ -260,8 +285,12 @@ class Propagation:
                 units = self._site_units() if units is None else units
                 self.sites = self._extrapolated(mixer, old, units)
             latent = self.latent if revise is None else revise(self)
-            gap = max(gap, abs(latent.precision.sum() - self.latent.precision.sum()) / abs(latent.precision).sum())
+            ratios = reciprocal(self.latent.precision.diagonal()) * latent.precision.diagonal()
+            revision = float(np.abs(np.log(ratios[ratios > 0])).max(initial=0.0))
+            gap = max(gap, revision)
             self.set_prior(latent)
+            if self._factorise.is_large and iteration and _nearly_all_settled(gaps, revision, iteration):
+                return
             least, stalled = (gap, 0) if gap < 0.9 * least else (least, stalled + 1)
             if (gap < tolerance and iteration) or (stalled > 8 and gap < GOOD_ENOUGH):
                 return

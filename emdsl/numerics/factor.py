@@ -110,9 +110,9 @@ class Factor:
         return self._substitute(noise[:-1], self._vectors @ noise[-1], (-1,))
 
     def _substitute(self, eliminated: list[Floats], vector: Floats, shape: tuple[int, ...]) -> Floats:
-        for level, own in zip(reversed(self._levels), reversed(eliminated), strict=True):
-            own = own - (level.coupling @ vector) * level.inverse_values.reshape(shape)
-            vector = level.pivots @ own + level.kept @ vector
+        for level, pivot_part in zip(reversed(self._levels), reversed(eliminated), strict=True):
+            pivot_part = pivot_part - (level.coupling @ vector) * level.inverse_values.reshape(shape)
+            vector = level.pivots @ pivot_part + level.kept @ vector
         return vector * self.scale.reshape(shape)
 
     def forms(self, left: Sparse, right: Sparse | None = None) -> Floats:
@@ -121,10 +121,10 @@ class Factor:
         # Each of scipy's products also walks all the columns, so the runs must grow with the matrix.
         step = max(ROWS_AT_ONCE, self.size // max(16, len(self._vectors) // 4))
         for rows in runs(left.shape[0], step):
-            own, last = self._coordinates(left[rows])
-            other, other_last = (own, last) if right is None else self._coordinates(right[rows])
+            first, last = self._coordinates(left[rows])
+            other, other_last = (first, last) if right is None else self._coordinates(right[rows])
             total = (last * other_last) @ self._inverse_values
-            for level, one, two in zip(self._levels, own, other, strict=True):
+            for level, one, two in zip(self._levels, first, other, strict=True):
                 total += one.multiply(two) @ level.inverse_values
             answers.append(total)
         return joined(answers)

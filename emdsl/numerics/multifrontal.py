@@ -60,7 +60,9 @@ class Elimination:
         self.diagonal = np.flatnonzero(self.rows == pattern.indices)
         order = np.append(np.arange(leading), leading + _minimum_degree(pattern[leading:, leading:]))
         drafts, parents = _in_postorder(_draft_fronts(sparse.triu(pattern[order][:, order], 1, format="csr")))
-        if (needed := sum(len(own.pivots) * (len(own.pivots) + len(own.border)) for own in drafts)) > MOST_ENTRIES:
+        if (
+            needed := sum(len(draft.pivots) * (len(draft.pivots) + len(draft.border)) for draft in drafts)
+        ) > MOST_ENTRIES:
             raise EstimationError(
                 f"{self.size:,} effects and totals are so closely linked that they need {8e-9 * needed:.0f} GB. "
                 "Fit the table in parts with `split by`"
@@ -68,14 +70,14 @@ class Elimination:
         self.operations = float(sum(draft.price for draft in drafts))
         nodes = [order[[*draft.pivots, *sorted(draft.border)]] for draft in drafts]
         front_of, place = np.empty(self.size, dtype=int), np.empty(self.size, dtype=int)
-        for index, (draft, own) in enumerate(zip(drafts, nodes, strict=True)):
-            front_of[own[: len(draft.pivots)]] = index
+        for index, (draft, front_nodes) in enumerate(zip(drafts, nodes, strict=True)):
+            front_of[front_nodes[: len(draft.pivots)]] = index
         entries = members(np.minimum(front_of[self.rows], front_of[pattern.indices]), len(drafts))
         self.fronts: list[_Front] = []
-        for draft, own, parent, stored in zip(drafts, nodes, parents, entries, strict=True):
-            place[own] = np.arange(len(own))
-            places = place[self.rows[stored]] * len(own) + place[pattern.indices[stored]]
-            pivots, border = np.split(own, [len(draft.pivots)])
+        for draft, front_nodes, parent, stored in zip(drafts, nodes, parents, entries, strict=True):
+            place[front_nodes] = np.arange(len(front_nodes))
+            places = place[self.rows[stored]] * len(front_nodes) + place[pattern.indices[stored]]
+            pivots, border = np.split(front_nodes, [len(draft.pivots)])
             if parent >= 0:
                 place[nodes[parent]] = np.arange(len(nodes[parent]))
             self.fronts.append(_Front(pivots, border, parent, place[border], stored, places))
@@ -130,9 +132,9 @@ class Factored:
         solution = right * scale
         steps = list(zip(self.elimination.fronts, self._blocks, strict=True))
         for front, (triangles, swaps, coupling) in steps:
-            own = solution[front.pivots]
-            solution[front.border] -= coupling.T @ own
-            solution[front.pivots] = lapack.dgetrs(triangles, swaps, own)[0]
+            at_pivots = solution[front.pivots]
+            solution[front.border] -= coupling.T @ at_pivots
+            solution[front.pivots] = lapack.dgetrs(triangles, swaps, at_pivots)[0]
         for front, (_, _, coupling) in reversed(steps):
             solution[front.pivots] -= coupling @ solution[front.border]
         solution *= scale

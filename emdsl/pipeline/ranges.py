@@ -27,16 +27,16 @@ def cell_ranges(plans: Sequence[Plan], table: CellTable, settings: Settings) -> 
     height = plans[0].data.table.n_rows
     keys = table.variable * height + table.row  # ascending
     least, greatest = np.full(len(table), -np.inf), np.full(len(table), np.inf)
-    for plan, system, own in zip(plans, free, found, strict=True):
+    for plan, system, extremes in zip(plans, free, found, strict=True):
         cells, ends = plan.system.cells, np.tile(plan.presolved.values, (2, 1))
-        ends[:, system.cells.id] = own
+        ends[:, system.cells.id] = extremes
         shown = (cells.variable != HELPER) & np.isin(wanted := cells.variable * height + cells.row, keys)
         at = np.searchsorted(keys, wanted[shown])
         least[at], greatest[at] = ends[:, shown] + 0.0
     lower, upper = np.maximum(table.lower, least), np.minimum(table.upper, greatest)
     table = replace(table, lower=np.minimum(lower, table.value), upper=np.maximum(upper, table.value))
 
-    lines = {line for own in free for line in own.constraints.lines[own.constraints.function.nonlinear_rows()]}
+    lines = {line for system in free for line in system.constraints.lines[system.constraints.function.nonlinear_rows()]}
     lines |= {rule.span.line for rule in plans[0].data.model.either_or}
     places = listing(f"line {line}" for line in sorted(lines))
     message = f"the ranges take in linear constraints only, so they leave out {places} and may be too wide"

@@ -47,7 +47,7 @@ def _batches(matrix: sparse.csr_array) -> Iterator[tuple[Ints, Ints]]:
     batch = np.where(searched, np.unique(np.cumsum(sizes) // CELLS_AT_ONCE, return_inverse=True)[1] + 1, 0)
     batches = batch.max(initial=0) + 1
     found = zip(members(batch[row_labels], batches), members(batch[cell_labels], batches), strict=True)
-    return (own for index, own in enumerate(found) if index and len(own[0]))
+    return (chosen for index, chosen in enumerate(found) if index and len(chosen[0]))
 
 
 class _Search:
@@ -59,7 +59,7 @@ class _Search:
         ends = np.concatenate([region.row_lower, region.row_upper, region.lower, region.upper])
         size = np.abs(ends[np.isfinite(ends)]).max(initial=0.0) or 1.0
         self.unit = 2.0 ** np.round(np.log2(size / np.clip(size, 1e3, 1e8)))  # HiGHS's tolerances are absolute
-        sides = (own / self.unit for own in (region.row_lower, region.row_upper, region.lower, region.upper))
+        sides = (side / self.unit for side in (region.row_lower, region.row_upper, region.lower, region.upper))
         self.size, self.clock, self.status = len(least), clock, highspy.HighsModelStatus
         self.ends = np.array([least, -most]) / self.unit
         self.pending = np.ones((2, self.size), dtype=bool)

@@ -70,11 +70,11 @@ def null_directions(matrix: Sparse, sizes: Floats, generator: np.random.Generato
 def _without_leaves(by_column: Sparse, alive: Ints) -> Ints:
     """A column that is alone in some row cannot move."""
     while len(alive):
-        own = by_column[alive]
-        alone = np.bincount(own.indices, minlength=own.shape[1])[own.indices] == 1
+        columns = by_column[alive]
+        alone = np.bincount(columns.indices, minlength=columns.shape[1])[columns.indices] == 1
         if not alone.any():
             break
-        alive = np.delete(alive, entry_rows(own)[alone])
+        alive = np.delete(alive, entry_rows(columns)[alone])
     return alive
 
 
@@ -84,9 +84,9 @@ def _chunks(columns: Sparse, width: int, generator: np.random.Generator) -> tupl
     rank = np.floor(np.log2(np.maximum(lengths, 1)) / 3) + generator.random(len(lengths))
     key = np.minimum.reduceat(rank[columns.indices], columns.indptr[:-1])
     chunks, whole = [], []
-    for own in members(np.unique(linked(columns)[0], return_inverse=True)[1]):
-        own = generator.permutation(own)
-        pieces = np.array_split(own[np.argsort(key[own], kind="stable")], -(-len(own) // width))
+    for component in members(np.unique(linked(columns)[0], return_inverse=True)[1]):
+        component = generator.permutation(component)
+        pieces = np.array_split(component[np.argsort(key[component], kind="stable")], -(-len(component) // width))
         chunks += pieces
         whole += [len(pieces) == 1] * len(pieces)
     return chunks, whole
@@ -141,12 +141,12 @@ def batches(directions: Sparse, atoms: Ints, generator: np.random.Generator) -> 
     taken: dict[int, int] = {}  # for each atom, the batches that touch it, as bits
     colours = np.zeros(directions.shape[0], dtype=np.int64)
     for direction in generator.permutation(len(colours)).tolist():
-        own = touched[directions.indptr[direction] : directions.indptr[direction + 1]]
+        its_atoms = touched[directions.indptr[direction] : directions.indptr[direction + 1]]
         busy = 0
-        for atom in own:
+        for atom in its_atoms:
             busy |= taken.get(atom, 0)
         free = ~busy & (busy + 1)
         colours[direction] = free.bit_length() - 1
-        taken.update((atom, taken.get(atom, 0) | free) for atom in own)
-    parts = (directions[own] for own in members(colours))
+        taken.update((atom, taken.get(atom, 0) | free) for atom in its_atoms)
+    parts = (directions[batch] for batch in members(colours))
     return [Batch(part.indices, part.data, entry_rows(part), part.indptr[:-1]) for part in parts]

@@ -115,9 +115,9 @@ class Walk:
     def spread(self) -> Floats:
         """Roughly how far each cell varies, on the data's scale."""
         link = self.system.cells.link
-        own = reciprocal(np.sqrt(self.precision.diagonal()), 0.0)
-        own *= self.maps.data_slope(link, self.maps.to_working(link, self.mode))
-        return np.where(own > 0, own, max(own.max(initial=0.0), 1e-300))
+        deviation = reciprocal(np.sqrt(self.precision.diagonal()), 0.0)
+        deviation *= self.maps.data_slope(link, self.maps.to_working(link, self.mode))
+        return np.where(deviation > 0, deviation, max(deviation.max(initial=0.0), 1e-300))
 
     @cached_property
     def start(self) -> Floats:
@@ -180,8 +180,8 @@ class _Lines:
         self.bases: list[list[tuple[Batch, Floats | None]]] = []
         for _ in range(BASES if matrix.nnz else 1):
             normal, curved = self._classified(null_directions(matrix, sizes, generator))
-            own = [normal, *([whitened(normal, self.stiffness, self._pressure())] if normal.shape[0] else [])]
-            self.bases.append([(batch, None) for part in own for batch in batches(part, self.atoms, generator)])
+            straight = [normal, *([whitened(normal, self.stiffness, self._pressure())] if normal.shape[0] else [])]
+            self.bases.append([(batch, None) for part in straight for batch in batches(part, self.atoms, generator)])
             self.bases[-1] += [(b, stiffness.along(b) ** -0.5) for b in batches(curved, self.atoms, generator)]
 
     def _padded(self, matrix: Sparse) -> Sparse:

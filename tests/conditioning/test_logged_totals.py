@@ -43,9 +43,10 @@ def test_two_cells_agree_with_numerical_integration(deviation, correlation, tota
     assert [cells.lower[0], cells.upper[0]] == pytest.approx(interval, abs=3 * error * spread)
 
 
-def test_cells_that_look_alike_share_a_large_total_alike():
+@pytest.mark.parametrize("within", ["", " within 0.5"])
+def test_cells_that_look_alike_share_a_large_total_alike(within):
     """The mode gives nearly all of it to one."""
-    cells = conditioned("var y; log(y) ~ 1; sum(y) = 300", [0, 0.01, 0.02], np.eye(3))
+    cells = conditioned(f"var y; log(y) ~ 1; sum(y) = 300{within}", [0, 0.01, 0.02], np.eye(3))
     assert cells.value == pytest.approx([100, 100, 100], rel=0.1)
     assert (cells.lower < 5).all() and (cells.upper > 280).all()
 
@@ -158,3 +159,9 @@ def test_means_that_do_not_converge_give_way_to_the_mode_with_a_warning(lines, m
     result = fit(f"var a, b, x; {lines}; sum(a) = total by g", frame)
     assert "joint_mode" in codes(result)
     np.testing.assert_allclose(result.data.groupby("g").a.transform("sum"), frame.total)
+
+
+def test_an_idle_inequality_leaves_a_large_total_shared_as_it_was():
+    model = "var y; log(y) ~ 1; sum(y) = 300"
+    plain, idle = (conditioned(model + more, [0, 0.3, 0.5], np.eye(3)) for more in ("", "; y[1] + 2 * y[2] <= 1e6"))
+    np.testing.assert_allclose(idle.value, plain.value, rtol=1e-3)
