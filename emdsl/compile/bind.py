@@ -11,7 +11,7 @@ from emdsl.compile.data import Data
 from emdsl.compile.dependence import DependenceBuilder, add_constants
 from emdsl.compile.equations import EquationBuilder
 from emdsl.compile.expressions import columns_of
-from emdsl.compile.totals import add_totals, finest_rows, layouts_of
+from emdsl.compile.totals import add_totals, finest_rows, layouts_of, under_totals
 from emdsl.ir.system import HELPER, Cells, Column, Equation, Piece, Statement, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS
 from emdsl.notices import Notice, count, listing
@@ -34,6 +34,7 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
         elif not data.group and not every_level:
             notices.append(Notice("no_rows", f"line {statement.span.line}: `where` selects no row"))
 
+    equations = [under_totals(equation, data, layouts) for equation in equations] if layouts else equations
     distinct = {(equation.line, piece): equation for equation in equations for piece in equation.pieces}
     uses = [
         (equation, piece, columns[piece.column].cells_among(equation.rows)) for (_, piece), equation in distinct.items()

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from emdsl.compile.constraints import ConstraintBuilder, tolerance_for
 from emdsl.compile.data import Data
 from emdsl.compile.expressions import Slots
 from emdsl.compile.nesting import NO_PARENT, Tree, tree_of
-from emdsl.ir.system import Origin, Statement
+from emdsl.ir.dependence import RandomEffect
+from emdsl.ir.system import Equation, Origin, Statement
 from emdsl.notices import Notice, count, listing, number
-from emdsl.numerics.arrays import Floats, Ints, Mask
+from emdsl.numerics.arrays import Floats, Ints, Mask, entry_rows, from_entries
 from emdsl.syntax import nodes
 
 
@@ -52,9 +54,42 @@ def finest_in_table(data: Data) -> Mask:
     """The same for a whole table, over all its `split by` groups. Rows outside `keep` are not among them."""
     finest = np.zeros(len(data), dtype=bool)
     for group in data.split():
-        own = finest_rows(group, layouts_of(group))
-        finest[group.rows] = True if own is None else own
+        in_group = finest_rows(group, layouts_of(group))
+        finest[group.rows] = True if in_group is None else in_group
     return finest
+
+
+def under_totals(equation: Equation, data: Data, layouts: Sequence[Layout]) -> Equation:
+    """The equation with an effect for each depth of a nested code, and with the power of its weights left free."""
+    trees = {layout.statement.over.name: layout.tree for layout in reversed(layouts) if len(layout.tree.ancestors) > 1}
+    effects = [found for effect in equation.random_effects for found in _by_depth(effect, data, trees)]
+    free = equation.weights is not None and bool(effects or equation.series)
+    return replace(equation, random_effects=tuple(effects), free_weight_power=free, under_totals=True)
+
+
+def _by_depth(effect: RandomEffect, data: Data, trees: Mapping[str, Tree]) -> Iterator[RandomEffect]:
+    """A row gets the effect of its ancestor at each depth, and none at the depths below its own."""
+    names = [effect.group] if effect.group in data.factors else effect.group.split(":")
+    if effect.times is not None or effect.incidence.shape[0] != len(data) or trees.keys().isdisjoint(names):
+        yield effect
+        return
+    rows = entry_rows(effect.incidence)
+    choices = []  # for each grouping column, its name and each row's level, at each depth
+    for name in names:
+        codes = data.categories(name)[0][rows]
+        paths = trees[name].ancestors[:, codes] if name in trees else ()
+        choices.append([(f"{name} (depth {at})", path) for at, path in enumerate(paths, 1)] or [(name, codes)])
+    for chosen in product(*choices):
+        keys = np.column_stack([codes for _, codes in chosen])
+        if (present := (keys != NO_PARENT).all(axis=1)).any():
+            distinct, level = np.unique(keys[present], axis=0, return_inverse=True)
+            spelled = [np.array(data.categories(name)[1])[codes] for name, codes in zip(names, distinct.T, strict=True)]
+            yield replace(
+                effect,
+                group=":".join(name for name, _ in chosen),
+                levels=tuple(map(":".join, zip(*spelled, strict=True))),
+                incidence=from_entries(np.ones(level.size), rows[present], level.ravel(), (len(data), len(distinct))),
+            )
 
 
 def _check_key(data: Data, key: Sequence[nodes.Name]) -> None:

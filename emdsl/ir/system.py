@@ -121,6 +121,7 @@ class Equation:
     series: Series | None = None  # along which the errors are correlated
     random_effects: tuple[RandomEffect, ...] = ()
     free_weight_power: bool = False  # the error variance is inverse to an estimated power of the weight
+    under_totals: bool = False  # its rows are the finest of a table that holds its own totals
 
     @cached_property
     def names(self) -> tuple[str, ...]:
