@@ -43,6 +43,7 @@ class Settings:
     progress: Progress | None = None
     point: str = ""  # "median" or "mean": the value of a skewed cell that is in no total. By default the method's own
     ranges: bool = False  # add each cell's least and greatest possible value
+    on_conflict: str = "stop"  # or "skip" or "repair"
 
     def __post_init__(self) -> None:
         if not self.point:
@@ -50,6 +51,8 @@ class Settings:
         for name, choices in (("point", ("median", "mean")), ("se", ("hessian", "bootstrap", "bayes"))):
             if getattr(self, name) not in choices:
                 raise UsageError(f"--{name} must be one of {', '.join(choices)}, not `{getattr(self, name)}`")
+        if self.on_conflict not in ("stop", "skip", "repair"):
+            raise UsageError(f"--on-conflict must be one of stop, skip, repair, not `{self.on_conflict}`")
         if not 0 < self.level < 1:
             raise UsageError(f"--level must lie between 0 and 1, such as 0.95, not {self.level:g}")
         for name, least in (("replicates", 8), ("seed", 0), ("jobs", 1)):

@@ -31,6 +31,10 @@ Point = Annotated[
     str | None,
     Option("--point", metavar="median|mean", help="The value of a transformed cell that is in no total."),
 ]
+OnConflict = Annotated[
+    str,
+    Option("--on-conflict", metavar="stop|skip|repair", help="Stop, leave those cells empty, or change observed ones."),
+]
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result, whatever --jobs is.")]
 Jobs = Annotated[int | None, Option("--jobs", "-j", help="How many cores to use. By default, all when it pays.")]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="local|ADDRESS", help="Run on a Dask cluster.")]

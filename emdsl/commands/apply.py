@@ -31,6 +31,7 @@ def apply(
     params: Mapping[str, float] | None = None,
     level: float = 0.95,
     point: str | None = None,
+    on_conflict: str = "stop",
     strict: bool = False,
     time_limit: float | None = None,
     read: ReadOptions | None = None,
@@ -45,6 +46,7 @@ def apply(
         params: New values for the model's `param` lines.
         level: The share of each cell's distribution that its interval holds.
         point: "median" or "mean", for a transformed cell that is in no total. By default, as in the fit.
+        on_conflict: Where constraints cannot hold: "stop", "skip" those cells, or "repair" observed ones.
         strict: Raise StrictError on any warning.
         time_limit: Seconds after which TimeLimitError is raised.
         read: How to read a file, where the guesses are wrong.
@@ -55,7 +57,9 @@ def apply(
     model = as_model(saved.model, saved.method, saved.params | dict(params or {}))
     model, notices = _for_new_rows(model, totals)
     point = saved.point if point is None else point
-    settings = Settings(model.method, backend, level=level, jobs=1, clock=Clock(time_limit), point=point)
+    settings = Settings(
+        model.method, backend, level=level, jobs=1, clock=Clock(time_limit), point=point, on_conflict=on_conflict
+    )
     result = run_saved(as_data(model, data, read), saved, settings)
     result.warnings = [*notices, *(warning for warning in result.warnings if warning.code not in FOR_WHOLE_TABLES)]
     refuse_warnings(result.warnings, strict)

@@ -20,8 +20,9 @@ from emdsl.output.layout import Printable, Section
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.pipeline.finishing import fills, finish
 from emdsl.pipeline.fitting import PartSampler
+from emdsl.pipeline.on_conflict import conflict_notices
 from emdsl.pipeline.plan import Plan
-from emdsl.pipeline.run import prepare_draws
+from emdsl.pipeline.run import prepare_draws, repaired_if_asked
 from emdsl.sampling.seeds import generator_for
 from emdsl.settings import Clock, Progress, Settings
 from emdsl.tables import ReadOptions, Table, stack_imputations
@@ -71,6 +72,7 @@ def draw(
     method: str | None = None,
     params: Mapping[str, float] | None = None,
     seed: int = 0,
+    on_conflict: str = "stop",
     strict: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -88,6 +90,7 @@ def draw(
         method: Overrides the model's `method` line.
         params: New values for the model's `param` lines.
         seed: The same seed gives the same draws, whatever `jobs` and `scheduler` are.
+        on_conflict: Where constraints cannot hold: "stop", "skip" those cells, or "repair" observed ones.
         strict: Raise StrictError on any warning.
         jobs: How many cores to use. By default all, when it pays.
         scheduler: "local", or the address of a Dask cluster.
@@ -100,10 +103,17 @@ def draw(
             raise UsageError(f"{name} must be a whole number of at least 1, not {value}")
     model = as_model(model, method, params)
     settings = Settings(
-        model.method, seed=seed, jobs=jobs, scheduler=scheduler, clock=Clock(time_limit), progress=progress
+        model.method,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        clock=Clock(time_limit),
+        progress=progress,
+        on_conflict=on_conflict,
     )
-    source = as_data(model, data, read)
+    source, repaired = repaired_if_asked(as_data(model, data, read), settings)
     plans, samplers, warnings = prepare_draws(source, settings)
+    warnings += conflict_notices([cell for plan in plans for cell in plan.skipped], repaired)
     refuse_warnings(warnings, strict)
     values = run_tasks(partial(_one_draw, plans, samplers, steps, for_workers(settings)), range(m), settings, "Drawing")
     needed = [part.source.steps for parts in samplers for part in parts if isinstance(part.source, Sampler)]

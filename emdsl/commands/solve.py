@@ -29,6 +29,7 @@ def solve(
     point: str | None = None,
     replicates: int | None = None,
     seed: int = 0,
+    on_conflict: str = "stop",
     strict: bool = False,
     trace: bool = False,
     costs: bool = True,
@@ -54,6 +55,7 @@ def solve(
             By default the median, but the mean under `method mixture`.
         replicates: How many bootstrap replicates, or posterior draws.
         seed: The same seed gives the same result, whatever `jobs` and `scheduler` are.
+        on_conflict: Where constraints cannot hold: "stop", "skip" those cells, or "repair" observed ones.
         strict: Raise StrictError on any warning.
         trace: Keep the iterations of `method em`.
         costs: Price each binding constraint, by one more fit when the constraints are first looked at.
@@ -80,7 +82,11 @@ def solve(
         progress,
         point or "",
     )
-    settings = replace(settings, ranges=ranges)
+    settings = replace(settings, ranges=ranges, on_conflict=on_conflict)
+    if ranges and on_conflict != "stop":
+        raise UsageError(
+            f"--ranges needs the observed cells and all the rules to hold, so not --on-conflict {on_conflict}"
+        )
     if trace and not any(family.traces_iterations for family in families_of(model.method)):
         raise UsageError("--trace shows the iterations of `method em`; add that line, or --method em")
     if is_partitioned(data, scheduler):
@@ -88,6 +94,8 @@ def solve(
 
         if ranges:
             raise UsageError("--ranges needs the whole table in memory; leave out --scheduler")
+        if on_conflict != "stop":
+            raise UsageError(f"--on-conflict {on_conflict} needs the whole table in memory")
         return run_partitioned(model, os.fspath(data), settings, partitions, strict)
     if partitions is not None:
         raise UsageError("writing partitions needs a folder of Parquet files as the data, and a scheduler")

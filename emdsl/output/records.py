@@ -42,6 +42,8 @@ def result_record(result: Result) -> dict[str, Any]:
         **likelihood_record(result.parts),
         "cell_count": result.cell_count,
         "unfilled": result.unfilled,
+        "skipped": result.skipped,
+        "repaired": result.repaired,
         "cells": cell_records(result),
         **({"disclosure": result.cell_ranges.counts()} if result.cell_ranges else {}),
         "coefficients": coefficient_records(result.parts),

@@ -67,8 +67,11 @@ class Result:
     cell_table: CellTable
     describe_constraints: Callable[[bool], list[dict[str, Any]]]
     with_costs: bool = True  # each takes a fit of its own, made when the constraints are first looked at
+    fit_seconds: float | None = None  # how long the fit took; None where a saved one was applied
     mean_over_median: Mapping[str, float] = field(default_factory=dict)  # for each column filled with medians
     cell_ranges: Ranges | None = None
+    skipped: list[dict[str, Any]] = field(default_factory=list)  # cells left empty by on_conflict="skip"
+    repaired: list[dict[str, Any]] = field(default_factory=list)  # observed cells changed by on_conflict="repair"
 
     @property
     def method(self) -> str:

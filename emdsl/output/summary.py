@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from emdsl.backend import NOT_INSTALLED
 from emdsl.family import families_of
 from emdsl.notices import count, listing
 from emdsl.output import records
 from emdsl.output.cells import FLAGS, flag_names
+from emdsl.output.conflicts import conflict_section
 from emdsl.output.dependence import variance_section
 from emdsl.output.layout import Section, as_html, as_text, figure
 
@@ -37,6 +39,7 @@ def _sections(result: Result) -> list[Section]:
         *_traces(result),
         heading(result),
         cell_section(result, MOST_CELLS if result.cell_count <= MOST_CELLS else 10),
+        conflict_section(result.skipped, result.repaired, MOST_CELLS),
         _moments(result) or coefficient_section(result, MOST_COEFFICIENTS),
         variance_section(result, MOST_CONSTRAINTS),
         constraint_section(result, MOST_CONSTRAINTS),
@@ -46,7 +49,8 @@ def _sections(result: Result) -> list[Section]:
 def heading(result: Result) -> Section:
     facts = [f"method {result.method}"]
     if result.backend != "none":
-        facts.append(f"backend {result.backend}")
+        why = next((f", since {part.reason}" for part in result.parts if NOT_INSTALLED in part.reason), "")
+        facts.append(f"backend {result.backend}{why}")
     if len(result.parts) > 1:
         facts.append(f"{len(result.parts):,} separate problems")
     if result.log_likelihood is not None:

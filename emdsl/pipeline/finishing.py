@@ -9,6 +9,7 @@ from emdsl.errors import EstimationError, TimeLimitError
 from emdsl.ir.system import HELPER
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.optimise.projection import project
+from emdsl.pipeline.on_conflict import is_skipped
 from emdsl.pipeline.plan import Plan
 from emdsl.presolve.conflicts import explain_whole_numbers
 from emdsl.presolve.exact import violations
@@ -68,6 +69,8 @@ def fills(plans: list[Plan], values: list[Floats]) -> dict[str, tuple[Ints, Floa
             np.concatenate([plan.system.cells.row[own] for plan, own in zip(plans, cells, strict=True)]),
             np.concatenate([numbers[own] for numbers, own in zip(values, cells, strict=True)]),
         )
+        kept = ~is_skipped([cell for plan in plans for cell in plan.skipped], name, found[name][0])
+        found[name] = (found[name][0][kept], found[name][1][kept])
     return found
 
 

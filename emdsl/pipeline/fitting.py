@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from emdsl.backend import nonlinear_backend
 from emdsl.errors import EstimationError, TimeLimitError
 from emdsl.family import NO_BACKEND, CellDistribution, Family, Sampler, family_for, load_family
 from emdsl.inference.estimates import CellEstimates, FitSummary, PartFit
@@ -147,7 +148,7 @@ def _nonlinear_conflict(plan: Plan, failure: NoFeasiblePoint, settings: Settings
         try:
             rest = presolve(system, settings.clock).system
             if rest.constraints.function.products:
-                least_squares(replace(rest, equations=()), replace(settings, backend="ipopt"))
+                least_squares(replace(rest, equations=()), replace(settings, backend=nonlinear_backend()))
         except (Infeasible, NoFeasiblePoint):
             return True
         except TimeLimitError:

@@ -13,6 +13,7 @@ from emdsl.family import families_of
 from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats
+from emdsl.pipeline.on_conflict import Disputed, skip_conflicts
 from emdsl.pipeline.rounded_rules import RoundedRules
 from emdsl.presolve.conflicts import explain
 from emdsl.presolve.parts import split
@@ -31,6 +32,7 @@ class Plan:
     notices: tuple[Notice, ...]
     as_stated: Presolved  # differs from `presolved` in leaving the rounded rules their tolerance
     rounded_rules: RoundedRules | None = None
+    skipped: Sequence[Disputed] = ()  # cells that are fitted, but stay empty
 
     def gather(self, found: Sequence[Floats]) -> Floats:
         """The values of all cells, from the deduced ones and each part's own."""
@@ -47,7 +49,10 @@ class Plan:
         ]
 
 
-def make_plan(data: Data, system: System, notices: Sequence[Notice] = (), clock: Clock = NO_LIMIT) -> Plan:
+def make_plan(
+    data: Data, system: System, notices: Sequence[Notice] = (), clock: Clock = NO_LIMIT, skip: bool = False
+) -> Plan:
+    system, skipped = skip_conflicts(data, system, clock) if skip else (system, [])
     try:
         presolved = as_stated = presolve(system, clock)
     except Infeasible as conflict:
@@ -58,11 +63,13 @@ def make_plan(data: Data, system: System, notices: Sequence[Notice] = (), clock:
         except Infeasible:
             rounded = None
     parts = split(presolved.system, by_column=families_of(data.model.method)[-1].joint_likelihood)
-    return Plan(data, system, presolved, tuple(parts), (*notices, *presolved.notices), as_stated, rounded)
+    return Plan(
+        data, system, presolved, tuple(parts), (*notices, *presolved.notices), as_stated, rounded, skipped=skipped
+    )
 
 
-def make_plans(data: Data, clock: Clock = NO_LIMIT) -> list[Plan]:
-    return [make_plan(group, *bind(group), clock) for group in data.split()]
+def make_plans(data: Data, clock: Clock = NO_LIMIT, skip: bool = False) -> list[Plan]:
+    return [make_plan(group, *bind(group), clock, skip) for group in data.split()]
 
 
 def by_plan(plans: Sequence[Plan], items: Sequence[object]) -> list[list]:

@@ -22,6 +22,7 @@ from emdsl.pipeline.cells import cell_table, merged_estimates, undetermined_noti
 from emdsl.pipeline.costs import Solved, constraint_records
 from emdsl.pipeline.finishing import check_whole_numbers, finish
 from emdsl.pipeline.fitting import PartSampler, apply_part, check_part, each_part, fit_part, sample_part
+from emdsl.pipeline.on_conflict import Disputed, conflict_notices, is_skipped, repair, repair_records
 from emdsl.pipeline.plan import Plan, make_plan, make_plans
 from emdsl.pipeline.plausibility import added_fills, fills_of, mean_over_median, plausibility_notices
 from emdsl.pipeline.ranges import cell_ranges
@@ -30,7 +31,7 @@ from emdsl.settings import Clock, Settings
 
 def run_checks(data: Data, settings: Settings) -> list[Notice]:
     """Everything that `run` does before it fits."""
-    plans, warnings = make_plans(data, settings.clock), reading_notices(data)
+    plans, warnings = make_plans(data, settings.clock, settings.on_conflict == "skip"), reading_notices(data)
     for plan in plans:
         check_whole_numbers(plan, settings.clock)
     for plan, notices in zip(plans, each_part(check_part, plans, for_workers(settings)), strict=True):
@@ -41,28 +42,34 @@ def run_checks(data: Data, settings: Settings) -> list[Notice]:
 def run(data: Data, settings: Settings) -> Result:
     if settings.backend != "auto":
         load_backend(settings.backend)
-    plans = make_plans(data, settings.clock)
+    data, repaired = repaired_if_asked(data, settings)
+    plans = make_plans(data, settings.clock, settings.on_conflict == "skip")
     fits = each_part(fit_part, plans, settings, in_turn=settings.se != "hessian")
     solved = [conclude(plan, parts, settings) for plan, parts in zip(plans, fits, strict=True)]
-    return assemble(data, solved, settings)
+    return assemble(data, solved, settings, repaired=repaired)
 
 
 def run_saved(data: Data, saved: SavedFit, settings: Settings) -> Result:
+    data, repaired = repaired_if_asked(data, settings)
     solved = []
     for group in data.split():
         if not (fit := saved.of_group(group.group)).families and data.model.equations:
             raise DataError(f"{group.row_name(0)}: the fit never saw the group {group.group_name()}")
-        plan = make_plan(group, *bind(group, every_level=True), settings.clock)
+        plan = make_plan(group, *bind(group, every_level=True), settings.clock, settings.on_conflict == "skip")
         solved.append(conclude(plan, each_part(partial(apply_part, fit), [plan], settings)[0], settings))
-    return assemble(data, solved, settings, saved)
+    return assemble(data, solved, settings, saved, repaired)
 
 
 def prepare_draws(data: Data, settings: Settings) -> tuple[list[Plan], list[list[PartSampler]], list[Notice]]:
-    plans, warnings = make_plans(data, settings.clock), reading_notices(data)
+    plans, warnings = make_plans(data, settings.clock, settings.on_conflict == "skip"), reading_notices(data)
     samplers = each_part(sample_part, plans, replace(settings, scheduler=None))
     for plan, parts in zip(plans, samplers, strict=True):
         warnings += plan.located([*plan.notices, *(notice for part in parts for notice in part.notices)])
     return plans, samplers, list(dict.fromkeys(warnings))
+
+
+def repaired_if_asked(data: Data, settings: Settings) -> tuple[Data, list[Disputed]]:
+    return repair(data, settings.clock) if settings.on_conflict == "repair" else (data, [])
 
 
 def conclude(plan: Plan, fits: Sequence[PartFit], settings: Settings) -> Solved:
@@ -74,7 +81,13 @@ def reading_notices(data: Data) -> list[Notice]:
     return [*file_notices(data), *similar_levels(data), *unmatched_texts(data)]
 
 
-def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: SavedFit | None = None) -> Result:
+def assemble(
+    data: Data,
+    solved: Sequence[Solved],
+    settings: Settings,
+    saved: SavedFit | None = None,
+    repaired: Sequence[Disputed] = (),
+) -> Result:
     tables, fills_by_group = [], []
     for group in solved:
         merged = merged_estimates(group, settings.level)
@@ -84,6 +97,10 @@ def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: Sa
     warnings = reading_notices(data)
     for group in solved:
         warnings += group.plan.located([*group.plan.notices, *(notice for fit in group.fits for notice in fit.notices)])
+    skipped = [cell for group in solved for cell in group.plan.skipped]
+    for at, name in enumerate(data.variables if skipped else ()):
+        cells = cells.take(~((cells.variable == at) & is_skipped(skipped, name, cells.row)))
+    warnings += conflict_notices(skipped, repaired)
     warnings += undetermined_notices(cells, data.variables)
     ranges = saved.ranges if saved else {name: observed_range(data.numbers(name)) for name in fills}
     warnings += plausibility_notices(fills, ranges)
@@ -99,8 +116,11 @@ def assemble(data: Data, solved: Sequence[Solved], settings: Settings, saved: Sa
         warnings=list(dict.fromkeys(warnings)),
         source=data,
         cell_table=cells,
+        skipped=[cell.record() for cell in skipped],
+        repaired=repair_records(repaired, cells, data.variables),
         mean_over_median=mean_over_median(fills),
         cell_ranges=possible,
+        fit_seconds=time.time() - settings.clock.started if saved is None else None,
         describe_constraints=partial(
             _constraints,
             solved,
