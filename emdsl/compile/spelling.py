@@ -32,7 +32,7 @@ def file_notices(data: Data) -> Iterator[Notice]:
 def similar_levels(data: Data) -> Iterator[Notice]:
     model = data.model
     grouped = [*model.factors, *model.split_by, *(name for constraint in model.constraints for name in constraint.by)]
-    for name in dict.fromkeys(own.name for own in grouped):
+    for name in dict.fromkeys(column.name for column in grouped):
         seen: dict[str, str] = {}
         for level in data.categories(name)[1]:
             plain = re.sub(r"\s+", " ", unicodedata.normalize("NFKC", level).translate(_PLAIN).casefold())
@@ -46,8 +46,8 @@ def similar_levels(data: Data) -> Iterator[Notice]:
 def unmatched_texts(data: Data) -> Iterator[Notice]:
     """Texts in `where` that their column never holds."""
     model = data.model
-    roots: list[nodes.Expr | nodes.Condition | None] = [own.where for own in model.equations]
-    roots += [part for own in model.constraints for part in (own.where, *sides(own))]
+    roots: list[nodes.Expr | nodes.Condition | None] = [equation.where for equation in model.equations]
+    roots += [part for constraint in model.constraints for part in (constraint.where, *sides(constraint))]
     for root in roots:
         for node in walk(root) if root is not None else ():
             if isinstance(node, nodes.Compare) and node.operator in ("==", "!="):

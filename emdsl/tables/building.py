@@ -53,6 +53,6 @@ def stack_imputations(original: Table, completed: Sequence[Table]) -> Table:
         fills=fills,
         edited=edited,
         parts=(),
-        codes={position + len(leading): own for position, own in original.codes.items()},
-        labels={position + len(leading): own for position, own in original.labels.items()},
+        codes={position + len(leading): codes for position, codes in original.codes.items()},
+        labels={position + len(leading): labels for position, labels in original.labels.items()},
     )

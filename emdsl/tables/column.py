@@ -164,11 +164,11 @@ class Column:
 
     def rows_like(self, others: Column) -> np.ndarray:
         """For each of `others`, the first row that is written the same way, or -1."""
-        own = self.text()
-        first = own.is_first_distinct() & own.is_not_null()
+        text = self.text()
+        first = text.is_first_distinct() & text.is_not_null()
         if not first.any():
             return np.full(len(others.cells), -1)
-        rows = others.text().replace_strict(own.filter(first), first.arg_true(), default=-1, return_dtype=pl.Int64)
+        rows = others.text().replace_strict(text.filter(first), first.arg_true(), default=-1, return_dtype=pl.Int64)
         return rows.fill_null(-1).to_numpy()
 
     def values(self) -> list[Any]:

@@ -103,7 +103,9 @@ class Dates:
         """These values in the column's own spelling or type."""
         seconds = self._seconds(values) + self.offset
         try:
-            moments = [None if np.isnan(own) else _EPOCH + datetime.timedelta(seconds=own) for own in seconds.tolist()]
+            moments = [
+                None if np.isnan(count) else _EPOCH + datetime.timedelta(seconds=count) for count in seconds.tolist()
+            ]
         except OverflowError:
             raise DataError("A filled date lies outside the years 1 to 9999. Give the column bounds.") from None
         if self.spelling is not None:
@@ -188,10 +190,10 @@ def _parse(text: pl.Series, order: str | None, place: Place) -> tuple[str, pl.Da
     if not forms:
         raise DataError(f"{place(0)} holds {shown(first)}, which is not a date. Write dates such as 2021-03-22.")
     parts = {name: _fields(text, pattern) for name, pattern in forms.items()}
-    seconds = {name: _local_seconds(own) for name, own in parts.items()}
+    seconds = {name: _local_seconds(fields) for name, fields in parts.items()}
     sound = [name for name in forms if not np.isnan(seconds[name]).any()]
     if not sound:
-        index = max(int(np.isnan(own).argmax()) for own in seconds.values())
+        index = max(int(np.isnan(reading).argmax()) for reading in seconds.values())
         like = f" in the same form as {shown(first)} above it" if index else ""
         raise DataError(
             f"{place(index)} holds {shown(text[index])}, which is not a date{like}. Correct it, or, if it says "

@@ -144,7 +144,9 @@ def render_workbook(table: Table) -> bytes:
 
 def _changes(table: Table) -> Changes:
     changes = {position: (rows, values.tolist()) for position, (rows, values) in table.fills.items()}
-    return changes | {own: (rows, table.store.column(own).take(rows).values()) for own, rows in table.edited.items()}
+    return changes | {
+        position: (rows, table.store.column(position).take(rows).values()) for position, rows in table.edited.items()
+    }
 
 
 def _layout(table: Table) -> SheetLayout:

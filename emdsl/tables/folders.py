@@ -48,13 +48,15 @@ def folder_files(folder: Path) -> list[FolderFile]:
 
     # A column that the files hold too is taken from them, since they know its type.
     texts = [{name: text for name, text in _key_texts(path, folder).items() if name not in columns} for path in paths]
-    for path, own in zip(paths, texts, strict=True):
-        if own.keys() != texts[0].keys():
-            odd = min(own.keys() ^ texts[0].keys())
+    for path, file_keys in zip(paths, texts, strict=True):
+        if file_keys.keys() != texts[0].keys():
+            odd = min(file_keys.keys() ^ texts[0].keys())
             raise DataError(f"Only one of {path} and {paths[0]} is in a subfolder named {odd}=VALUE.")
-    keys = {name: _typed_keys([own[name] for own in texts]) for name in texts[0]}
+    keys = {name: _typed_keys([file_keys[name] for file_keys in texts]) for name in texts[0]}
     schema = pl.Schema(columns | {name: values.dtype for name, values in keys.items()})
-    return [FolderFile(path, {name: own[at] for name, own in keys.items()}, schema) for at, path in enumerate(paths)]
+    return [
+        FolderFile(path, {name: values[at] for name, values in keys.items()}, schema) for at, path in enumerate(paths)
+    ]
 
 
 def read_folder(files: Sequence[FolderFile], source: str) -> pl.DataFrame:

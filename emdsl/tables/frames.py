@@ -231,7 +231,9 @@ def _pandas_with_cells(series: Any, column: Column, rows: np.ndarray, cells: Col
         return result
     values = cells.take(np.flatnonzero(unseen)).values()
     if isinstance(series.dtype, pandas.CategoricalDtype):
-        result = result.cat.add_categories([own for own in dict.fromkeys(values) if own not in series.cat.categories])
+        result = result.cat.add_categories(
+            [level for level in dict.fromkeys(values) if level not in series.cat.categories]
+        )
         result.iloc[rows[unseen]] = values
         return result
     objects = result.astype(object)

@@ -97,7 +97,9 @@ def _with_digits(text: str, column: str, faulty: pl.Series, numbers: Numbers) ->
     symbol, mark = stripped.notation.symbol, numbers.mark
     if symbol and numbers.notation.symbol and symbol != numbers.notation.symbol:
         return f"is not in {numbers.notation.symbol}, as other cells are", "Write the whole column in one unit"
-    if mark and {own for own in ".," if not np.isnan(numerals.parse(stripped.numbers, own)[0])} == set(".,") - {mark}:
+    if mark and {tried for tried in ".," if not np.isnan(numerals.parse(stripped.numbers, tried)[0])} == set(".,") - {
+        mark
+    }:
         return f'is not a number where the decimal mark is "{mark}"', "Write the whole column with one mark"
     if symbol == "%":
         return "is a percentage among numbers that may be fractions", "Write the whole column one way"
@@ -132,7 +134,7 @@ def ambiguous(place: str, text: str) -> DataError:
 def number_notes(table: Table, columns: Mapping[str, Numbers]) -> list[str]:
     """Warnings on the readings of these columns that could be wrong."""
     notes, flags = [], Counter[str]()
-    flagged = {name: own.flagged for name, own in columns.items() if own.flagged is not None}
+    flagged = {name: numbers.flagged for name, numbers in columns.items() if numbers.flagged is not None}
     for name, rows in flagged.items():
         flags.update(columns[name].flags.filter(rows).to_list())  # type: ignore[union-attr]
     if flagged:
@@ -141,7 +143,7 @@ def number_notes(table: Table, columns: Mapping[str, Numbers]) -> list[str]:
             f"Marks after numbers in {table.source} were taken for flags or footnotes, and the numbers used: "
             f"{listed}. The first is {_first_cell(table, flagged)}."
         )
-    if bracketed := {name: own.bracketed for name, own in columns.items() if own.bracketed is not None}:
+    if bracketed := {name: numbers.bracketed for name, numbers in columns.items() if numbers.bracketed is not None}:
         notes.append(
             f"Numbers in brackets in {table.source} were read as negative, in "
             f"{count(sum(int(rows.sum()) for rows in bracketed.values()), 'cell')}. "

@@ -30,9 +30,11 @@ def join_tables(tables: Sequence[Table]) -> Table:
     store = (_joined_text if isinstance(first.store, DelimitedStore) else _joined_columns)(tables, orders)
     labels = {}
     for position in range(len(first.names)):
-        found = [(own, own.labels.get(order[position])) for own, order in zip(tables, orders, strict=True)]
-        if any(own is not None for _, own in found):
-            labels[position] = _joined_labels(first.names[position], [(t.source, own or Labels()) for t, own in found])
+        found = [(table, table.labels.get(order[position])) for table, order in zip(tables, orders, strict=True)]
+        if any(described is not None for _, described in found):
+            labels[position] = _joined_labels(
+                first.names[position], [(table.source, described or Labels()) for table, described in found]
+            )
     notes = [*first.notes, *(note for table in tables[1:] for note in table.notes)]
     return replace(
         first,
@@ -47,11 +49,11 @@ def join_tables(tables: Sequence[Table]) -> Table:
 
 def _column_order(table: Table, first: Table) -> list[int]:
     """The position in `table` of each of `first`'s columns."""
-    wanted, own = ([loose(name) for name in each.names] for each in (first, table))
-    if own == wanted:
-        return list(range(len(own)))
-    positions = {name: position for position, name in enumerate(own)}
-    if sorted(own) == sorted(wanted) and len(positions) == len(own):
+    wanted, present = ([loose(name) for name in each.names] for each in (first, table))
+    if present == wanted:
+        return list(range(len(present)))
+    positions = {name: position for position, name in enumerate(present)}
+    if sorted(present) == sorted(wanted) and len(positions) == len(present):
         return [positions[name] for name in wanted]
     lacking = [shown(name) for name in first.names if loose(name) not in positions]
     surplus = [shown(name) for name in table.names if loose(name) not in set(wanted)]
@@ -63,8 +65,8 @@ def _column_order(table: Table, first: Table) -> list[int]:
 
 
 def _check_alike(table: Table, first: Table) -> None:
-    def form(own: Table) -> str:
-        return f"text separated by {shown(own.style.delimiter)}" if own.style.delimiter else "not delimited text"
+    def form(either: Table) -> str:
+        return f"text separated by {shown(either.style.delimiter)}" if either.style.delimiter else "not delimited text"
 
     if form(table) != form(first):
         raise DataError(
@@ -92,10 +94,14 @@ def _joined_text(tables: Sequence[Table], orders: Sequence[Sequence[int]]) -> St
         for position in range(len(orders[0]))
     ]
     fields += [
-        own.extend_constant(own[0], n_rows - len(own)) for own in map(pl.Series.clone, first.fields[len(fields) :])
+        trailing.extend_constant(trailing[0], n_rows - len(trailing))
+        for trailing in map(pl.Series.clone, first.fields[len(fields) :])
     ]
     footnotes = dict.fromkeys(
-        row for own, store in zip(tables, stores, strict=True) for above, row in store.other_rows if above == own.n_rows
+        row
+        for table, store in zip(tables, stores, strict=True)
+        for above, row in store.other_rows
+        if above == table.n_rows
     )
     others = [(above, row) for above, row in first.other_rows if above < tables[0].n_rows]
     dialect = first.dialect

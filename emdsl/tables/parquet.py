@@ -31,7 +31,9 @@ class ParquetStore(PolarsStore):
 
     def native(self, table: Table) -> pl.DataFrame:
         columns = super().native(table).get_columns()
-        return pl.DataFrame([own if zones.fixed_offset(own.dtype) is None else zones.in_utc(own) for own in columns])
+        return pl.DataFrame(
+            [cells if zones.fixed_offset(cells.dtype) is None else zones.in_utc(cells) for cells in columns]
+        )
 
 
 @contextmanager

@@ -58,12 +58,13 @@ def read_stats_file(content: bytes, found: str, source: str, options: ReadOption
     sizes.check_cells(metadata.number_rows or 0, metadata.number_columns, len(content), source, advice)
     values, metadata = read()
     labels = [_labels(name, metadata) for name in values]
-    columns = tuple(_column(cells, own) for cells, own in zip(values.values(), labels, strict=True))
+    columns = tuple(_column(cells, described) for cells, described in zip(values.values(), labels, strict=True))
     n_rows = len(columns[0].cells) if columns else 0
     if n_rows < (metadata.number_rows or 0):
         raise DataError(f"{source} is incomplete: it should have {metadata.number_rows} rows, but has {n_rows}.")
     names = tuple(
-        own.title if own.title in _LEADING_NAMES else str(name) for name, own in zip(values, labels, strict=True)
+        described.title if described.title in _LEADING_NAMES else str(name)
+        for name, described in zip(values, labels, strict=True)
     )
     store = StatsStore(columns, format=found, title=metadata.file_label, notes=tuple(metadata.notes))
     style = NumberStyle(options.decimal, options.thousands)
@@ -78,7 +79,7 @@ def _labels(name: str, metadata: Any) -> Labels:
     return Labels(
         title=metadata.column_names_to_labels.get(name),
         values=values,
-        missing=tuple((own["lo"], own["hi"]) for own in metadata.missing_ranges.get(name, ())),
+        missing=tuple((span["lo"], span["hi"]) for span in metadata.missing_ranges.get(name, ())),
         has_extended_missing=kind != "string"
         and (name in metadata.missing_user_values or any(isinstance(code, str) for code in values)),
         is_single=kind == "float",

@@ -53,13 +53,13 @@ def render_stats_file(table: Table, found: str) -> bytes:
     }
     if store and store.format == found:
         settings["variable_format"] = {
-            name: own for name, own in each("display_format").items() if columns[name].dtype != pl.String
+            name: display for name, display in each("display_format").items() if columns[name].dtype != pl.String
         }
     if found == "dta":
         settings["version"] = _STATA_RELEASE
         settings["missing_user_values"] = dict.fromkeys(each("has_extended_missing"), list(string.ascii_lowercase))
     else:
-        ranges = {name: [{"lo": low, "hi": high} for low, high in own] for name, own in each("missing").items()}
+        ranges = {name: [{"lo": low, "hi": high} for low, high in spans] for name, spans in each("missing").items()}
         notes = [line[:80] for line in store.notes] if store else None
         settings |= {"missing_ranges": ranges, "variable_measure": each("measure"), "note": notes, "row_compress": True}
     with tempfile.TemporaryDirectory() as folder:  # pyreadstat writes only to a path

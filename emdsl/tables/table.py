@@ -275,7 +275,7 @@ class Table:
             return self
         edited = {**self.edited, position: np.union1d(rows, self.changed_rows(position))}
         table = self._with(store=self.store.with_cells(position, rows, cells), edited=edited)
-        table.__dict__["_readings"] = {key: own for key, own in self._readings.items() if key[0] != position}
+        table.__dict__["_readings"] = {key: numbers for key, numbers in self._readings.items() if key[0] != position}
         return table
 
     def _cells_to_set(self, name: str, rows: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:

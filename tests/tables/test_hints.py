@@ -24,7 +24,7 @@ def follow(cli, *first_words):
     """Add the statements that the error quotes and that start with these words. Gives the filled cells by row."""
     refused = solve(cli)
     assert refused.status == 2
-    statements = [own for own in re.findall("`([^`]+)`", refused.err) if own.split()[0] in first_words]
+    statements = [quoted for quoted in re.findall("`([^`]+)`", refused.err) if quoted.split()[0] in first_words]
     assert len(statements) == len(first_words)
     Path("model.emm").write_text(Path("model.emm").read_text() + "\n".join(statements).replace("NUMBER", "14") + "\n")
     run = solve(cli)

@@ -116,7 +116,7 @@ def test_any_table_is_written_with_its_names_as_labels(read, tmp_path, name):
     names = ["1960", "a b", "a_b", "with", "région", "x" * 70, "id"]
     table = read(",".join(names) + "\n1,2.5,007,x,é,,12345678901234567890\n,3,8,y,b,1,2\n")
     values, metadata = written(table.filled({"1960": ([1], [3e9])}), tmp_path / name)
-    assert [label or own for own, label in metadata.column_names_to_labels.items()] == names
+    assert [label or column for column, label in metadata.column_names_to_labels.items()] == names
     assert [cells[0] for cells in values.values()] == [1, 2.5, "007", "x", "é", None, "12345678901234567890"]
     assert values["v1960"][1] == 3e9
     written(stack_imputations(table, [table]), tmp_path / name)
