@@ -60,7 +60,7 @@ def apply(
     settings = Settings(
         model.method, backend, level=level, jobs=1, clock=Clock(time_limit), point=point, on_conflict=on_conflict
     )
-    result = run_saved(as_data(model, data, read), saved, settings)
+    result = run_saved(as_data(model, data, read, saved.reading), saved, settings)
     result.warnings = [*notices, *(warning for warning in result.warnings if warning.code not in FOR_WHOLE_TABLES)]
     refuse_warnings(result.warnings, strict)
     return result

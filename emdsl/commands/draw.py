@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from emdsl.commands.inputs import ModelLike, as_data, as_model, refuse_warnings
+from emdsl.compile.data import Data
 from emdsl.errors import UsageError
 from emdsl.family import Sampler
 from emdsl.notices import Notice, count
 from emdsl.numerics.arrays import Floats, Ints
+from emdsl.output.kinds import with_fills
 from emdsl.output.layout import Printable, Section
 from emdsl.parallel import for_workers, run_tasks
 from emdsl.pipeline.finishing import fills, finish
@@ -32,17 +34,21 @@ from emdsl.tables import ReadOptions, Table, stack_imputations
 class Draws(Printable):
     """A sequence of completed frames. `data` holds the input and all of them, in mice's long layout."""
 
-    original: Table
+    source: Data
     values: list[dict[str, tuple[Ints, Floats]]]
     steps: int
     warnings: list[Notice]
     sample_weights: str | None = None  # the model's column of them, which `pool` uses by default
 
+    @property
+    def original(self) -> Table:
+        return self.source.table
+
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: int) -> Any:
-        return self.original.filled(self.values[index]).to_native()
+        return with_fills(self.source, self.values[index]).to_native()
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
@@ -51,14 +57,16 @@ class Draws(Printable):
     def table(self) -> Table:
         # A code such as -999 must be empty in the input's copy, or mice takes it for a value.
         holes = {name: (rows, np.full(len(rows), np.nan)) for name, (rows, _) in self.values[0].items()}
-        return stack_imputations(self.original.filled(holes), [self.original.filled(drawn) for drawn in self.values])
+        return stack_imputations(
+            with_fills(self.source, holes), [with_fills(self.source, drawn) for drawn in self.values]
+        )
 
     @cached_property
     def data(self) -> Any:
         return self.table.to_native()
 
     def sections(self) -> list[Section]:
-        cells = sum(len(rows) for rows, _ in self.values[0].values())
+        cells = sum(int(np.isfinite(values).sum()) for _, values in self.values[0].values())
         title = f"Drew {count(len(self), 'imputation')} of {count(cells, 'cell')} in {self.original.source}"
         return [Section(title, note=f"each from a chain of its own, after {count(self.steps, 'step')}")]
 
@@ -118,7 +126,7 @@ def draw(
     values = run_tasks(partial(_one_draw, plans, samplers, steps, for_workers(settings)), range(m), settings, "Drawing")
     needed = [part.source.steps for parts in samplers for part in parts if isinstance(part.source, Sampler)]
     weights = model.sample_weights.name if model.sample_weights else None
-    return Draws(source.table, values, steps or max(needed, default=1), warnings, weights)
+    return Draws(source, values, steps or max(needed, default=1), warnings, weights)
 
 
 def _one_draw(

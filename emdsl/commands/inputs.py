@@ -14,6 +14,7 @@ from emdsl.syntax import Diagnostic, Model, ModelError, load, parse, resolve_ran
 from emdsl.syntax.features import PHRASES, features
 
 if TYPE_CHECKING:
+    from emdsl.compile.coding import Reading
     from emdsl.compile.data import Data
     from emdsl.tables import ReadOptions
 
@@ -68,13 +69,13 @@ def _param(model: Model, name: str, value: Any) -> float:
     raise UsageError(f"the param `{name}` must be a finite number, not `{value}`")
 
 
-def as_data(model: Model, data: Any, read: ReadOptions | None = None) -> Data:
-    from emdsl.compile.data import Data
+def as_data(model: Model, data: Any, read: ReadOptions | None = None, saved: Reading | None = None) -> Data:
+    from emdsl.compile.coding import read_data
     from emdsl.compile.names import column_names
     from emdsl.tables import open_table
 
     table = open_table(data, read, column_names(model))
-    return Data(with_columns(model, table.names), table)
+    return read_data(with_columns(model, table.names), table, saved)
 
 
 def refuse_warnings(warnings: Iterable[Notice], strict: bool) -> None:

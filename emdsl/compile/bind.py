@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from emdsl.compile.algebra import Algebra
@@ -11,6 +13,7 @@ from emdsl.compile.data import Data
 from emdsl.compile.dependence import DependenceBuilder, add_constants
 from emdsl.compile.equations import EquationBuilder
 from emdsl.compile.expressions import columns_of
+from emdsl.compile.rules import RuleBuilder, sample_weights
 from emdsl.compile.totals import add_totals, finest_rows, layouts_of, under_totals
 from emdsl.ir.system import HELPER, Cells, Column, Equation, Piece, Statement, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS
@@ -43,11 +46,12 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
     typical = _typical(data, columns) if data.model.constraints else np.zeros(len(positions))
     constraints = ConstraintBuilder(data, columns, Algebra(links, typical))
     _add_domains(constraints, uses, positions)
-    for constraint in data.model.constraints:
-        constraints.add(constraint)
+    ruled = RuleBuilder(constraints, builder.plain.conditions, columns, equations)
     for layout in layouts:
         add_totals(constraints, layout)
     constants = add_constants(constraints)
+    modelled |= ruled.reached(len(modelled))
+    ruled.excuse_unreached(modelled)
     rows = constraints.build()
 
     size = len(constraints.algebra.links)
@@ -74,6 +78,8 @@ def bind(data: Data, every_level: bool = False) -> tuple[System, list[Notice]]:
     system = System(
         data.variables, columns, cells, tuple(equations), rows, data.rows, identities(data.model), constants
     )
+    kinds, rules = ruled.build()
+    system = replace(system, kinds=kinds, rules=rules, sample_weights=sample_weights(data))
     return system, notices + constraints.notices
 
 

@@ -82,6 +82,7 @@ class _Comparison:
         # A comparison is false in a row that is too early in its series to have the lag.
         self.before = lag_positions(self.data, left, right)
         self.has_lags = self.before[max(self.before)] >= 0 if self.before else np.True_
+        left, right = self._decoded(left, right), self._decoded(right, left)
         if isinstance(left, nodes.Text) or isinstance(right, nodes.Text):
             # Comparing with "" is how a model asks about empty cells.
             empty_allowed = any(isinstance(side, nodes.Text) and not side.value.strip() for side in (left, right))
@@ -96,9 +97,15 @@ class _Comparison:
 
     def _is_text(self, node: nodes.Expr) -> bool:
         node = _unlagged(node)
-        if not isinstance(node, nodes.Name) or node.name in self.data.model.params or node.name in self.data.variables:
-            return False
-        return self.data.table.kind(node.name, self.data.model.missing_codes) in ("text", "date")
+        is_column = isinstance(node, nodes.Name) and node.name not in self.data.model.params
+        return is_column and self.data.holds_text(node.name)  # type: ignore[union-attr]
+
+    def _decoded(self, node: nodes.Expr | nodes.Text, beside: nodes.Expr | nodes.Text) -> nodes.Expr | nodes.Text:
+        """A date or an ordered level as its number."""
+        if not isinstance(node, nodes.Text) or not isinstance(beside := _unlagged(beside), nodes.Name):
+            return node
+        value = self.data.as_number(beside.name, node)
+        return node if value is None else nodes.Number(value, node.span)
 
     def _at(self, node: nodes.Expr | nodes.Text, values: Any) -> Any:
         """A column's values, moved down its series if the node is a lag."""

@@ -43,6 +43,8 @@ class _Run:
 
 
 class ConstraintBuilder:
+    keeps_known_rows = False
+
     def __init__(self, data: Data, columns: Mapping[str, Column], algebra: Algebra) -> None:
         self.data, self.algebra = data, algebra
         self.evaluator = Evaluator(data, columns, algebra)
@@ -53,9 +55,14 @@ class ConstraintBuilder:
         values = Values.of_cells(np.zeros(len(cells)), cells)
         self.add_rows(Origin(statement, "row"), values, domain[0], domain[1], positions, cells >= 0)
 
-    def add(self, constraint: nodes.Constraint) -> None:
+    @property
+    def run_count(self) -> int:
+        return len(self._runs)
+
+    def add(self, constraint: nodes.Constraint, selected: Mask | None = None) -> None:
+        """`selected` are the rows that its `where` chooses, if those are known already."""
         statement = Statement(constraint.span.line, constraint.text)
-        rows = self.data.where(holds(constraint.where, self.data))
+        rows = self.data.where(holds(constraint.where, self.data) if selected is None else selected)
         if not len(rows) and not self.data.group:
             self.notices.append(Notice("no_rows", f"line {statement.line}: `where` selects no row"))
         for relation in constraint.relations if len(rows) else ():
@@ -148,7 +155,7 @@ class ConstraintBuilder:
         """Keep the wanted slots in which an unknown is left once like terms have cancelled."""
         function = values.function(len(self.algebra.links))
         function.linear.eliminate_zeros()
-        wanted = wanted & ((np.diff(function.linear.indptr) > 0) | function.nonlinear_rows())
+        wanted = wanted & ((np.diff(function.linear.indptr) > 0) | function.nonlinear_rows() | self.keeps_known_rows)
         slots = np.flatnonzero(wanted)
         lower, upper = (np.broadcast_to(np.asarray(end, dtype=float), len(wanted))[slots] for end in (lower, upper))
         self._runs.append(

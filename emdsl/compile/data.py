@@ -107,6 +107,21 @@ class Data:
             fewer._numbers[name][own] = np.nan
         return fewer
 
+    def assuming(self, values: Mapping[str, float]) -> Data:
+        """The same data with every missing cell of these variables set to one value."""
+        filled = copy(self)
+        filled._numbers = self._numbers | {
+            name: np.where(np.isnan(self._numbers[name]), value, self._numbers[name]) for name, value in values.items()
+        }
+        return filled
+
+    def as_number(self, name: str, text: nodes.Text) -> float | None:
+        """What a text stands for beside a column that orders its texts, as dates do; otherwise None."""
+        return None
+
+    def holds_text(self, name: str) -> bool:
+        return name not in self.variables and self.table.kind(name, self.model.missing_codes) in ("text", "date")
+
     def before_hiding(self) -> Data | None:
         if self._before_hiding is None:
             return None
@@ -134,6 +149,8 @@ class Data:
 
     def _all_categories(self, name: str) -> tuple[Ints, tuple[str, ...]]:
         if name not in self._categories:
+            if name in self.factors:
+                self.table.check_levels(name)
             self._categories[name] = self.table.categories(name, self.model.missing_codes)
         return self._categories[name]
 
@@ -151,6 +168,7 @@ class Data:
             if (codes < 0).any():
                 place = self.row_name(positions[np.argmax(codes < 0)])
                 hint = "fill it in, give those rows a level of their own, or leave them out with `where`"
+                hint += "; `method em` fills a factor that is a predictor" * (role == "a factor")
                 raise self.error(f"{place}: `{name.name}` is missing, and {role} must be complete", name.span, hint)
             groups, size = _compact(groups * len(levels) + codes if size > 1 else codes, size * len(levels))
         first = np.empty(size, dtype=np.int64)

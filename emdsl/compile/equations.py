@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from emdsl.compile.conditions import holds
 from emdsl.compile.data import Data
+from emdsl.compile.hidden_factors import by_level, is_hidden
+from emdsl.compile.undecided import Conditions
 from emdsl.ir.system import Categories, Column, Equation, Piece, Term
 from emdsl.notices import number
 from emdsl.numerics.arrays import Floats, Ints, Mask
@@ -28,27 +30,44 @@ class EquationBuilder:
     ) -> None:
         self.data, self.columns, self.every_level = data, columns, every_level
         self.among = among  # the only rows that an equation may take; None for all
+        self.conditions = Conditions(data)
 
     def build(self, equation: nodes.Equation | nodes.TwoWay) -> Equation | None:
         """None where no row takes part."""
         takes_all = equation.where is None and self.among is None
-        rows = None if takes_all else np.flatnonzero(holds(equation.where, self.data, self.among))
+        known, condition = self.conditions.settle(equation.where, self.among)
+        rows = None if takes_all else np.flatnonzero(self.conditions.possible(known, condition))
         if rows is not None and not len(rows):
             return None
         if isinstance(equation, nodes.TwoWay):
-            return self._two_way(equation, rows)
+            return replace(self._two_way(equation, rows), condition=condition)
         for atom in dict.fromkeys([equation.response, *(atom for term in equation.terms for atom in term)]):
             self._check_domain(atom, rows)
         terms = [Term((INTERCEPT,))] if equation.intercept else []
         spanned = {frozenset(atom.label for atom in term) for term in equation.terms}
         spanned |= {frozenset()} if equation.intercept else set()
         for term in equation.terms:
-            terms.append(self._term(term, rows, spanned, equation.response.name))
+            terms += self._terms(term, rows, spanned, equation.response.name)
             if len(term) == 1 and term[0].name in self.data.factors:
                 spanned.add(frozenset())
         return Equation(
-            _piece(equation.response), tuple(terms), rows, self._weights(rows), equation.span.line, equation.text
+            _piece(equation.response),
+            tuple(terms),
+            rows,
+            self._weights(rows),
+            equation.span.line,
+            equation.text,
+            condition=condition,
         )
+
+    def _terms(self, term: nodes.Term, rows: Ints | None, spanned: set[frozenset[str]], response: str) -> list[Term]:
+        hidden = frozenset(atom.label for atom in term if is_hidden(self.data, atom))
+        if not hidden:
+            return [self._term(term, rows, spanned, response)]
+        labels, others = frozenset(atom.label for atom in term), tuple(a for a in term if a.label not in hidden)
+        rest = self._term(others, rows, {own - hidden for own in spanned if hidden <= own}, response)
+        contrasted = {name for name in hidden if labels - {name} in spanned and not self.every_level}
+        return list(by_level(self.data, term, rest, contrasted, rows))
 
     def _term(self, term: nodes.Term, rows: Ints | None, spanned: set[frozenset[str]], response: str) -> Term:
         factors = [atom for atom in term if atom.name in self.data.factors]

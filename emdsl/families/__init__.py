@@ -2,4 +2,4 @@
 
 # Statements that become plain data or constraints before any family sees the table.
 READING_FEATURES = frozenset({"code", "key", "keep", "total over"})  # every method takes these
-COMPILED_FEATURES: frozenset[str] = READING_FEATURES  # every method but the paper's takes these
+COMPILED_FEATURES: frozenset[str] = READING_FEATURES | {"date", "skip"}  # every method but the paper's takes these

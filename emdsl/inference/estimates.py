@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from emdsl.ir.kinds import LevelProbabilities
 from emdsl.ir.system import System
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Ints, Mask
@@ -32,6 +33,7 @@ class CellEstimates:
     # Each is None where it is `value` itself. They need not meet the constraints.
     mean: Floats | None = None
     median: Floats | None = None
+    probabilities: tuple[LevelProbabilities, ...] = ()
 
     @staticmethod
     def bare(value: Floats) -> CellEstimates:

@@ -11,6 +11,8 @@ import numpy as np
 
 from emdsl.ir.dependence import Constant, RandomEffect, Series, dependence_features
 from emdsl.ir.functions import VectorFunction
+from emdsl.ir.kinds import Kind, kind_features
+from emdsl.ir.rules import Rules
 from emdsl.ir.transforms import apply
 from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Mask
 
@@ -106,6 +108,7 @@ class Term:
     pieces: tuple[Piece, ...] = ()
     codes: Ints | None = None  # for each position of the columns; -1 is the reference level
     baseline: tuple[str, ...] = ()  # the levels that have no coefficient of their own
+    given: tuple[tuple[str, float], ...] = ()  # factors that are variables: the term is 0 unless each has this value
     factors: tuple[Categories, ...] = ()  # those that `codes` was made from
 
 
@@ -122,6 +125,7 @@ class Equation:
     random_effects: tuple[RandomEffect, ...] = ()
     free_weight_power: bool = False  # the error variance is inverse to an estimated power of the weight
     under_totals: bool = False  # its rows are the finest of a table that holds its own totals
+    condition: int | None = None  # into `Rules.conditions`; `rows` then includes those in which it is undecided
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -129,7 +133,8 @@ class Equation:
 
     @cached_property
     def predictors(self) -> tuple[Piece, ...]:
-        return tuple(dict.fromkeys(piece for term in self.terms for piece in term.pieces))
+        read = ((*term.pieces, *(Piece(name) for name, _ in term.given)) for term in self.terms)
+        return tuple(dict.fromkeys(piece for pieces in read for piece in pieces))
 
     @cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -220,12 +225,18 @@ class System:
     table_rows: Ints  # the table row of each position in a column
     identities: tuple[Identity, ...] = ()
     constants: tuple[Constant, ...] = ()
+    kinds: Mapping[str, Kind] = field(default_factory=dict)  # for the variables that are not plain numbers
+    rules: Rules | None = None
+    sample_weights: Floats | None = None  # for each position of the columns
     # What a family works out when it checks the system, and needs again to fit it.
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    def kind(self, name: str) -> Kind:
+        return self.kinds.get(name, Kind())
+
     def features(self) -> dict[str, int]:
         """What this system holds that not every family can fit, each with the first line that asks for it."""
-        found: dict[str, int] = dependence_features(self)
+        found = kind_features(self) | dependence_features(self)
         return found
 
     def restrict(self, keep: Ints, values: Floats) -> System:
@@ -240,7 +251,8 @@ class System:
             known = column.values if stays.all() else column.filled(np.where(place < 0, values, np.nan))
             columns[name] = Column(known, column.missing[stays], place[column.cells[stays]])
         constraints = replace(self.constraints, function=self.constraints.function.restrict(keep, values))
-        return replace(self, columns=columns, cells=self.cells.take(keep), constraints=constraints)
+        rules = self.rules and self.rules.restrict(keep, values)
+        return replace(self, columns=columns, cells=self.cells.take(keep), constraints=constraints, rules=rules)
 
     def unknown_in(self, equation: Equation, pieces: tuple[Piece, ...]) -> Ints:
         """The cells that these pieces bring into the equation."""

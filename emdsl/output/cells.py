@@ -9,7 +9,7 @@ import numpy as np
 
 from emdsl.numerics.arrays import Floats, Ints, Mask
 
-FLAGS = ("at_bound", "deduced", "undetermined", "extrapolated")
+FLAGS = ("at_bound", "deduced", "undetermined", "extrapolated", "skipped")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from emdsl.output import kinds
 from emdsl.output.cells import FLAGS, CellTable, flag_names
 
 if TYPE_CHECKING:
@@ -114,6 +115,7 @@ def cell_records(result: Result) -> list[dict[str, Any]]:
     for name, texts in labels(result.source, cells.row).items():
         for record, text in zip(found, texts, strict=True):
             record.setdefault("labels", {})[name] = text
+    kinds.describe_cells(found, result.source, cells, result.level_probabilities)
     return found
 
 
@@ -128,7 +130,7 @@ def cell_columns(cells: CellTable, data: Data, ranges: Ranges | None = None) -> 
     named = {
         f"{name}_label" if name in (*own, "row") else name: texts for name, texts in labels(data, cells.row).items()
     }
-    return {"row": cells.row + 1, **named, **own}
+    return kinds.text_columns({"row": cells.row + 1, **named, **own}, data, cells)
 
 
 def coefficient_records(parts: Sequence[Part]) -> list[dict[str, Any]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 import emdsl
 from emdsl.compile.bind import bind
+from emdsl.compile.coding import levels_of
 from emdsl.compile.design import term_values
 from emdsl.errors import require
 from emdsl.ir.system import Equation, System
@@ -17,11 +18,12 @@ from emdsl.notices import count
 from emdsl.numerics.arrays import Floats
 from emdsl.output import summary
 from emdsl.output.dependence import chosen_series, variance_section
+from emdsl.output.kinds import level_shares
 from emdsl.output.layout import Section, as_html
 
 if TYPE_CHECKING:
     from emdsl.inference.estimates import Regression
-    from emdsl.output.result import Result
+    from emdsl.output.result import Part, Result
 
 MOST_PICTURES = 12  # of each kind
 MOST_STRIPS = 40
@@ -36,17 +38,21 @@ def render_report(result: Result) -> str:
     cells, source = result.cell_table, result.source
     counts = np.bincount(cells.variable, minlength=len(source.variables))
     incomplete = [at for at in np.argsort(-counts, kind="stable") if counts[at]]
-    strips, panels = [], []
+    strips, panels, shares = [], [], []
     with figures.plain_style():
         for at in sorted(incomplete[:MOST_STRIPS]):
-            name, own = source.variables[at], cells.take(cells.variable == at)
+            name, own = source.variables[at], cells.take((cells.variable == at) & ~cells.has("skipped"))
             share = f"{len(own):,} ({len(own) / len(source):.1%})"
             strips.append({"name": name, "count": share, "image": figures.missing_strip(own.row, len(source))})
-            if at in incomplete[:MOST_PICTURES]:
+            observed = np.delete(source.numbers(name), own.row)
+            observed = observed[~np.isnan(observed)]
+            if name in levels_of(source):
+                shares.append(level_shares(name, levels_of(source)[name], observed, own.value))
+            elif at in incomplete[:MOST_PICTURES] and len(own):
                 panels.append(
                     {
                         "name": name,
-                        "distributions": figures.distributions(np.delete(source.numbers(name), own.row), own.value),
+                        "distributions": figures.distributions(observed, own.value),
                         "intervals": figures.intervals(own.row, own.value, own.lower, own.upper),
                     }
                 )
@@ -69,11 +75,16 @@ def render_report(result: Result) -> str:
         variances=_table(variance_section(result, MOST_ROWS)),
         columns=len(incomplete),
         cells_shown=MOST_ROWS if len(cells) > MOST_ROWS else None,
-        patterns=_table(_patterns(result)),
+        patterns=_table(_patterns(result)) + "".join(map(_table, shares)),
         cells=_table(summary.cell_section(result, MOST_ROWS, flagged_first=True)),
         coefficients=_table(summary.coefficient_section(result, MOST_ROWS)),
         constraints=_table(summary.constraint_section(result, MOST_ROWS)),
     )
+
+
+def has_residuals(part: Part) -> bool:
+    """False where the coefficients describe normal variables that are not the columns themselves."""
+    return part.diagnostics.get("coefficient_scale") != "latent"
 
 
 def _table(section: Section) -> str:
@@ -105,7 +116,7 @@ def _residuals(result: Result) -> Iterator[tuple[str, tuple[Floats, Floats]]]:
         fitted = {
             (own.line, own.response): own
             for part in result.parts
-            if part.group == group.group
+            if part.group == group.group and has_residuals(part)
             for own in part.regressions
         }
         system = bind(group)[0]

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from emdsl.errors import UsageError
 from emdsl.inference.estimates import Likelihood, PartFit, Regression
+from emdsl.ir.kinds import LevelProbabilities
 from emdsl.notices import Notice
-from emdsl.output import records
+from emdsl.output import kinds, records
 from emdsl.output.cells import CellTable, observed_range
 from emdsl.output.ranges import Ranges
 from emdsl.settings import Settings
@@ -72,6 +73,7 @@ class Result:
     cell_ranges: Ranges | None = None
     skipped: list[dict[str, Any]] = field(default_factory=list)  # cells left empty by on_conflict="skip"
     repaired: list[dict[str, Any]] = field(default_factory=list)  # observed cells changed by on_conflict="repair"
+    level_probabilities: Sequence[LevelProbabilities] = ()
 
     @property
     def method(self) -> str:
@@ -92,7 +94,7 @@ class Result:
 
     @property
     def cell_count(self) -> int:
-        return len(self.cell_table)
+        return len(self.cell_table) - int(self.cell_table.has("skipped").sum())
 
     @property
     def row_count(self) -> int:
@@ -116,7 +118,7 @@ class Result:
 
     @cached_property
     def table(self) -> Table:
-        return self.source.table.filled(self.cell_table.by_column(self.source.variables))
+        return kinds.with_fills(self.source, self.cell_table.by_column(self.source.variables))
 
     @cached_property
     def unfilled(self) -> dict[str, int]:
@@ -135,6 +137,11 @@ class Result:
     def cells(self) -> Any:
         """One row for each imputed cell. Rows count from 1."""
         return self.source.table.like(records.cell_columns(self.cell_table, self.source, self.cell_ranges))
+
+    @cached_property
+    def probabilities(self) -> Any:
+        """One row for each level of each filled category, scale or yes/no cell."""
+        return self.source.table.like(kinds.probability_columns(self.source, self.cell_table, self.level_probabilities))
 
     @cached_property
     def coefficients(self) -> Any:

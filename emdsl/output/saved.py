@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import emdsl
+from emdsl.compile.coding import Reading, reading_of
 from emdsl.errors import DataError, UsageError
 from emdsl.family import WITHOUT_EQUATIONS, Parameters, load_family, methods
 from emdsl.ir.system import System
@@ -45,6 +46,7 @@ def fit_record(result: Result) -> dict[str, Any]:
         "columns": list(result.model.column_order),
         "point": result.settings.point,
         "ranges": {name: [finite(end) for end in ends] for name, ends in result.observed_ranges().items()},
+        "reading": reading_of(result.source).to_record(),
         "parts": parts,
     }
 
@@ -83,6 +85,7 @@ class SavedFit:
     point: str
     ranges: dict[str, tuple[float, float]]
     groups: dict[frozenset[tuple[str, str]], SavedGroup]
+    reading: Reading
 
     def of_group(self, group: Mapping[str, str]) -> SavedGroup:
         return self.groups.get(frozenset(group.items()), SavedGroup({}, {}))
@@ -109,6 +112,7 @@ def read_fit(fit: Mapping[str, Any] | str | os.PathLike[str]) -> SavedFit:
             record["point"],
             {key: (_number(low), _number(high)) for key, (low, high) in record["ranges"].items()},
             _groups(record["parts"]),
+            Reading.from_record(record.get("reading", {})),
         )
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)

@@ -10,7 +10,7 @@ import numpy as np
 from emdsl.backend import NOT_INSTALLED
 from emdsl.family import families_of
 from emdsl.notices import count, listing
-from emdsl.output import records
+from emdsl.output import kinds, records
 from emdsl.output.cells import FLAGS, flag_names
 from emdsl.output.conflicts import conflict_section
 from emdsl.output.dependence import variance_section
@@ -107,8 +107,7 @@ def cell_section(result: Result, most: int, flagged_first: bool = False) -> Sect
             result.source.variables[shown.variable[at]],
             str(shown.row[at] + 1),
             *(texts[at] for texts in named.values()),
-            figure(shown.value[at]),
-            *(figure(numbers[at], 4) for numbers in (shown.se, shown.lower, shown.upper)),
+            *kinds.shown_cell(result.source, shown.take(np.array([at])), result.level_probabilities),
             *(figure(numbers[at]) for numbers in ends.values()),
             " ".join(flag_names(shown.flags[at])),
         ]

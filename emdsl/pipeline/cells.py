@@ -11,6 +11,7 @@ from emdsl.inference.estimates import CellEstimates
 from emdsl.ir.system import HELPER, System
 from emdsl.notices import Notice, count, listing
 from emdsl.output.cells import CellTable, observed_range
+from emdsl.output.kinds import with_kinds
 from emdsl.pipeline.costs import Solved
 
 
@@ -35,7 +36,8 @@ def cell_table(solved: Solved, merged: CellEstimates, ranges: dict[str, tuple[fl
     # Rounding can put a value just outside its interval.
     lower = np.where(merged.deduced, value, np.minimum(np.maximum(merged.lower, plan.as_stated.lower), value))
     upper = np.where(merged.deduced, value, np.maximum(np.minimum(merged.upper, plan.as_stated.upper), value))
-    return flagged(plan.system, replace(merged, value=value, lower=lower, upper=upper), ranges)
+    cells = flagged(plan.system, replace(merged, value=value, lower=lower, upper=upper), ranges)
+    return with_kinds(cells, plan.system, plan.data, value)
 
 
 def flagged(system: System, found: CellEstimates, ranges: dict[str, tuple[float, float]] | None) -> CellTable:

@@ -16,6 +16,7 @@ from emdsl.inference.estimates import PartFit
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats, Mask
 from emdsl.optimise.least_squares import direct_first
+from emdsl.output.kinds import with_rule_records
 from emdsl.parallel import for_workers
 from emdsl.pipeline.plan import Plan
 from emdsl.presolve.parts import split
@@ -78,6 +79,7 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
             record["cost"] = cost if record["active"] else 0.0
     for record in records if skipped else ():
         record["cost_skipped"] = record["cost"] is None
+    records = with_rule_records(records, model, [own.plan.system for own in solved])
     return sorted(records, key=lambda record: record["line"])
 
 
@@ -94,6 +96,8 @@ def _record(statement: Any, violation: float, binding: int, cost: float | None) 
 def _cost(solved: Sequence[Solved], line: int | None, settings: Settings) -> float | None:
     """Of a line, or for None of the rounding. None where there is no fit to compare with, as when it runs away."""
     total = 0.0
+    if any(own.plan.system.rules is not None for own in solved):
+        return None
     try:
         for group in solved:
             system, values = group.plan.system, group.medians()

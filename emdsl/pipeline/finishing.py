@@ -9,6 +9,7 @@ from emdsl.errors import EstimationError, TimeLimitError
 from emdsl.ir.system import HELPER
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.optimise.projection import project
+from emdsl.output.kinds import check_rules, left_empty
 from emdsl.pipeline.on_conflict import is_skipped
 from emdsl.pipeline.plan import Plan
 from emdsl.presolve.conflicts import explain_whole_numbers
@@ -32,6 +33,7 @@ def finish(plan: Plan, values: Floats, settings: Settings) -> Floats:
             f"{place_name(plan.data, origin, system.constraints.place[row])}: no values were found that meet "
             f"`{origin.statement.text}`; the best miss it by {missed[row]:.3g}"
         )
+    check_rules(system, values)
     return values + 0.0
 
 
@@ -63,6 +65,10 @@ def _whole_numbers(plan: Plan, values: Floats, settings: Settings) -> Floats:
 def fills(plans: list[Plan], values: list[Floats]) -> dict[str, tuple[Ints, Floats]]:
     """The rows and values of each column's imputed cells."""
     found = {}
+    values = [
+        np.where(np.logical_or(*left_empty(plan.system, own)), np.nan, own)
+        for plan, own in zip(plans, values, strict=True)
+    ]
     for name in plans[0].system.variables:
         cells = [plan.system.columns[name].cells for plan in plans]
         found[name] = (

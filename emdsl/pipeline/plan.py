@@ -62,7 +62,9 @@ def make_plan(
             presolved = presolve(rounded.centred(system), clock)
         except Infeasible:
             rounded = None
-    parts = split(presolved.system, by_column=families_of(data.model.method)[-1].joint_likelihood)
+    by_column = families_of(data.model.method)[-1].joint_likelihood
+    # Rules tie equations together in ways that the constraints do not show.
+    parts = split(presolved.system, by_column) if system.rules is None else [presolved.system]
     return Plan(
         data, system, presolved, tuple(parts), (*notices, *presolved.notices), as_stated, rounded, skipped=skipped
     )

@@ -10,6 +10,7 @@ import numpy as np
 from emdsl.inference.estimates import CellEstimates
 from emdsl.ir.system import System
 from emdsl.notices import Notice, count, number
+from emdsl.output.kinds import left_empty
 from emdsl.syntax import quote_name
 
 FEWEST_ALIKE = 3  # two equal fills are common: the rows need only share a level
@@ -41,9 +42,10 @@ class Fills:
 
 def fills_of(system: System, found: CellEstimates, final: np.ndarray, lower: np.ndarray) -> dict[str, Fills]:
     """`final` are the values as written, and `lower` the cells' lower bounds."""
-    fills = {}
+    fills, empty = {}, np.logical_or(*left_empty(system, final))
     for name in system.variables:
-        if not len(cells := system.columns[name].cells):
+        cells = system.columns[name].cells
+        if not len(cells := cells[~empty[cells]]) or system.kind(name).levels:
             continue
         value, floor = found.value[cells], lower[cells]
         estimated = value[~(found.deduced | found.at_bound | found.undetermined)[cells]]

@@ -9,6 +9,7 @@ from functools import partial
 
 from emdsl.backend import load_backend
 from emdsl.compile.bind import bind
+from emdsl.compile.coding import coding_notices
 from emdsl.compile.data import Data
 from emdsl.compile.spelling import file_notices, similar_levels, unmatched_texts
 from emdsl.errors import DataError
@@ -78,7 +79,7 @@ def conclude(plan: Plan, fits: Sequence[PartFit], settings: Settings) -> Solved:
 
 
 def reading_notices(data: Data) -> list[Notice]:
-    return [*file_notices(data), *similar_levels(data), *unmatched_texts(data)]
+    return [*file_notices(data), *similar_levels(data), *unmatched_texts(data), *coding_notices(data)]
 
 
 def assemble(
@@ -118,6 +119,7 @@ def assemble(
         cell_table=cells,
         skipped=[cell.record() for cell in skipped],
         repaired=repair_records(repaired, cells, data.variables),
+        level_probabilities=[table for group in solved for fit in group.fits for table in fit.cells.probabilities],
         mean_over_median=mean_over_median(fills),
         cell_ranges=possible,
         fit_seconds=time.time() - settings.clock.started if saved is None else None,

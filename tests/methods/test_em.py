@@ -199,8 +199,7 @@ def test_an_exact_identity_is_kept(stated):
 
 def test_a_wholly_missing_column_is_named():
     frame = with_holes(correlated(30, 2, 0), 0.1, 0).assign(z=nan)
-    with pytest.raises(emdsl.EstimationError, match="no observed value of `z`"):
-        fit(joint_model(frame), frame)
+    assert "`z`" in message(fit(joint_model(frame), frame), "empty_column")
 
 
 def test_columns_never_observed_together_are_named():

@@ -23,9 +23,10 @@ class LeastSquaresFamily(Family):
 
     def check(self, system: System) -> list[Notice]:
         from emdsl.families.least_squares.checks import check_something_is_observed, no_equation_notices
+        from emdsl.ir.kinds import censoring_ignored
 
         check_something_is_observed(system)
-        return no_equation_notices(system)
+        return [*no_equation_notices(system), *censoring_ignored(system, "`method em` fits the censoring")]
 
     def describe(self, system: System, backend: str) -> Description:
         from emdsl.backend import choose

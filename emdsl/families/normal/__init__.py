@@ -26,13 +26,15 @@ class NormalFamily(Family):
         from emdsl.families.least_squares.checks import check_something_is_observed
         from emdsl.families.normal.structure import implicit_notice, is_single_regression, read_structure
         from emdsl.families.normal.support import check_support
+        from emdsl.ir.kinds import censoring_ignored
 
+        censoring = censoring_ignored(system, "This model is not one in which censoring can be fitted")
         if is_single_regression(system):
             check_something_is_observed(system)
-            return []
+            return censoring
         structure = read_structure(system)
         check_support(system, structure)
-        return implicit_notice(structure)
+        return [*implicit_notice(structure), *censoring]
 
     def describe(self, system: System, backend: str) -> Description:
         from emdsl.families.normal.structure import is_single_regression, read_structure
