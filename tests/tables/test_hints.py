@@ -102,3 +102,23 @@ def test_a_last_row_that_was_taken_for_padding(cli):
     Path("data.csv").write_text("x,y\n1,1\n2,3\nNA,\n")
     assert solve(cli).status == 0
     assert pl.read_csv("cells.csv").select("row", "value").rows() == [(3, pytest.approx(2))]
+
+
+@pytest.mark.parametrize(("cell", "lower", "upper"), [("<12", 0, 12), ("16+", 16, 99), ("15-17", 15, 17)])
+def test_a_range(cli, cell, lower, upper):
+    write([cell])
+    assert lower <= follow(cli, "censored", "method")[7] <= upper
+
+
+def test_a_word_for_below_detection(cli):
+    Path("data.csv").write_text("x,y\n1,0.6\n2,1.1\n3,1.4\n4,2.2\n5,2.4\n1,BDL\n")
+    Path("model.emm").write_text(MODEL)
+    assert follow(cli, "code", "method")[6] < 0.5
+
+
+def test_a_date(cli):
+    Path("data.csv").write_text("x,y\n1,2021-03-01\n2,2021-03-09\n3,\n4,2021-03-21\n5,2021-03-29\n")
+    Path("model.emm").write_text(MODEL)
+    assert "Take y out of `var`, and add `date y` and `method em`" in solve(cli).err
+    Path("model.emm").write_text("var x\ndate y\nmethod em\ny ~ x\n")
+    assert solve(cli, "-o", "-").out.splitlines()[3] == "3,2021-03-15"
