@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -11,6 +13,10 @@ from emdsl.errors import EmdslError
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line on `arguments`, by default the process's own. It always ends in SystemExit."""
+    if arguments is None:
+        # The libraries' objects last as long as the process. Searching them for cycles took a seventh of a large job.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         _run(arguments)
     except SystemExit as stop:
