@@ -111,5 +111,5 @@ def highs_model(cost: Floats, region: Polytope, whole: Mask) -> Any:
     model.a_matrix_.start_, model.a_matrix_.index_, model.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
     if whole.any():
         kinds = highspy.HighsVarType
-        model.integrality_ = [kinds.kInteger if own else kinds.kContinuous for own in whole]
+        model.integrality_ = [kinds.kInteger if is_whole else kinds.kContinuous for is_whole in whole]
     return model

@@ -65,14 +65,14 @@ class Piece:
             frame = frame.with_columns(column)
         listed = pl.DataFrame(
             [
-                pl.Series(name, own, dtype=pl.String)
-                if isinstance(own, list)
-                else pl.Series(name, own, nan_to_null=True)
-                for name, own in cells.items()
+                pl.Series(name, values, dtype=pl.String)
+                if isinstance(values, list)
+                else pl.Series(name, values, nan_to_null=True)
+                for name, values in cells.items()
             ]
         )
         file = f"part-{self.index:06}.parquet"
-        contents = (render_table(open_table(own), file) for own in (frame, listed))
+        contents = (render_table(open_table(table), file) for table in (frame, listed))
         write_files({folder / file: content for folder, content in zip(folders, contents, strict=True)})
 
 

@@ -43,12 +43,12 @@ def linear_conflicts(system: System, clock: Clock) -> list[Certificate]:
     rows = np.flatnonzero(~empty)
     blocks = np.unique(linked(region.matrix[rows])[0], return_inverse=True)[1]
     batch = (np.cumsum(np.bincount(blocks)) // ROWS_IN_A_PROGRAMME)[blocks]
-    for own in filter(len, members(batch)):
-        chosen = rows[own]
+    for batch_rows in filter(len, members(batch)):
+        chosen = rows[batch_rows]
         cells = np.unique(region.matrix[chosen].indices)
         limits = (region.row_lower[chosen], region.row_upper[chosen], region.lower[cells], region.upper[cells])
         part = Polytope(region.matrix[chosen][:, cells], *limits)
-        for proof, weights in _proofs(part, np.unique(blocks[own], return_inverse=True)[1], clock):
+        for proof, weights in _proofs(part, np.unique(blocks[batch_rows], return_inverse=True)[1], clock):
             found.append(Certificate(linear[chosen[proof]], weights))
     return found
 
@@ -80,7 +80,7 @@ def _proofs(region: Polytope, blocks: Ints, clock: Clock) -> list[tuple[Ints, Fl
     used = (outcome.duals > 1e-9) & (outcome.x[width:] > LEAST_VIOLATION)[blocks[rows]]
     weights = np.bincount(rows[used], (outcome.duals * signed)[used], height).astype(float)
     involved = np.unique(rows[used])
-    return [(involved[own], weights[involved[own]]) for own in members(blocks[involved]) if len(own)]
+    return [(involved[block], weights[involved[block]]) for block in members(blocks[involved]) if len(block)]
 
 
 def all_conflicts(system: System, clock: Clock) -> list[Certificate]:

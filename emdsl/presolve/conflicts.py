@@ -63,13 +63,13 @@ def explain(
     if headline := _unattainable_total(constraints, data):
         text.append(headline)
     for statement in ordered:
-        own = [row for row, source in enumerate(statements) if source == statement]
+        its_rows = [row for row, source in enumerate(statements) if source == statement]
         domain = statement.kind == "domain"
         text.append(f"  {statement.line} | {statement.text}" + (" limits its argument" if domain else ""))
-        own = [row for row in own if not _defines_helper(system, constraints, row)]
-        text += [f"      {_requirement(system, constraints, row, data)}" for row in own[:ROWS_SHOWN]]
-        if len(own) > ROWS_SHOWN:
-            text.append(f"      and {len(own) - ROWS_SHOWN:,} more")
+        its_rows = [row for row in its_rows if not _defines_helper(system, constraints, row)]
+        text += [f"      {_requirement(system, constraints, row, data)}" for row in its_rows[:ROWS_SHOWN]]
+        if len(its_rows) > ROWS_SHOWN:
+            text.append(f"      and {len(its_rows) - ROWS_SHOWN:,} more")
     if disagreement := _disagreeing_totals(constraints):
         text.append(disagreement)
     return ConflictError("\n".join(text + note), lines)
@@ -77,13 +77,13 @@ def explain(
 
 def explain_whole_numbers(system: System, data: Data, clock: Clock = NO_LIMIT) -> ConflictError:
     """The error for constraints that only fractions can meet. It names the `integer` line at fault, if one alone is."""
-    lines = [Statement(own.span.line, own.text, "integer") for own in data.model.integers]
+    lines = [Statement(statement.span.line, statement.text, "integer") for statement in data.model.integers]
     # One line may be hard to decide while another plainly fails, so all get a short search first.
     for seconds in (TEST_SECONDS / 20, TEST_SECONDS) if len(lines) > 1 else ():
         fails = partial(rounding_fails, clock=clock, seconds=seconds)
         for line, statement in zip(lines, data.model.integers, strict=True):
-            own = np.isin(system.cells.variable, [system.variables.index(name.name) for name in statement.columns])
-            if fails(alone := replace(system, cells=replace(system.cells, integer=own))):
+            integer = np.isin(system.cells.variable, [system.variables.index(name.name) for name in statement.columns])
+            if fails(alone := replace(system, cells=replace(system.cells, integer=integer))):
                 return explain(alone, data, fails, also=line, clock=clock)
     return explain(system, data, partial(rounding_fails, clock=clock), also=lines[-1], clock=clock)
 

@@ -61,15 +61,17 @@ def localise_errors(system: System, observed: Floats, plausibility: Floats, cloc
         changed[np.isin(cell_blocks, blocks)] = False
         rows, blocks = rows[~np.isin(row_blocks[rows], hopeless)], np.setdiff1d(blocks, hopeless)
         for batch in members(np.arange(len(blocks)) // BLOCKS_IN_A_PROGRAMME):
-            changed[_cheapest_cover([own for at in blocks[batch] for own in covers[at]], plausibility, clock)] = True
+            changed[_cheapest_cover([cover for at in blocks[batch] for cover in covers[at]], plausibility, clock)] = (
+                True
+            )
         recent = rows[np.isin(row_blocks[rows], blocks)]
 
     reasons: dict[int, list[Ints]] = {int(cell): [] for cell in np.flatnonzero(changed)}
-    for cover in (cover for own in covers.values() for cover in own):
+    for cover in (cover for block in covers.values() for cover in block):
         # The reasons for a change are the conflicts that no other change resolves.
         if len(hit := cover.cells[changed[cover.cells]]) == 1:
             reasons[int(hit[0])].append(cover.rows)
-    return {cell: min(own, key=len) for cell, own in reasons.items()}
+    return {cell: min(proofs, key=len) for cell, proofs in reasons.items()}
 
 
 def _covers(system: System, rows: Ints, observed: Floats, free: Mask, clock: Clock) -> list[_Cover]:
@@ -82,10 +84,10 @@ def _covers(system: System, rows: Ints, observed: Floats, free: Mask, clock: Clo
     fixed = replace(system, constraints=constraints, columns={}).restrict(np.flatnonzero(free), values)
 
     def cover(certificate: Certificate) -> _Cover:
-        own = matrix[certificate.rows]
-        cells, slot = np.unique(own.indices, return_inverse=True)
+        rules = matrix[certificate.rows]
+        cells, slot = np.unique(rules.indices, return_inverse=True)
         if certificate.weights is not None:  # a cell that cancels out of the implied rule cannot help
-            terms = own.data * np.repeat(certificate.weights, np.diff(own.indptr))
+            terms = rules.data * np.repeat(certificate.weights, np.diff(rules.indptr))
             cells = cells[np.abs(np.bincount(slot, terms)) > 1e-9 * np.bincount(slot, np.abs(terms))]
         return _Cover(cells[~free[cells]], rows[certificate.rows])
 
@@ -113,11 +115,13 @@ def plausibilities(values: Floats) -> Floats:
     """
     missing = np.isnan(values)
     scores: Floats = np.zeros(values.shape)
-    for column, known, own in zip(values.T, ~missing.T, scores.T, strict=True):
+    for column, known, column_scores in zip(values.T, ~missing.T, scores.T, strict=True):
         if (sizes := np.abs(column[known])).any():
             scaled = np.arcsinh(10 * column[known] / np.median(sizes[sizes > 0]))
             deviations = scaled - np.median(scaled)
-            own[known] = deviations / (1.4826 * np.median(np.abs(deviations)) or np.abs(deviations).mean() or 1.0)
+            column_scores[known] = deviations / (
+                1.4826 * np.median(np.abs(deviations)) or np.abs(deviations).mean() or 1.0
+            )
     for _ in range(10):
         clipped = np.clip(scores, -3, 3)
         precision = np.linalg.inv(clipped.T @ clipped / len(scores) + 0.02 * np.eye(scores.shape[1]))

@@ -22,15 +22,15 @@ def split(system: System, by_column: bool = False) -> list[System]:
     if _every_equation_has_every_cell(system):
         return [system]
     row_labels, cell_labels = linked(_incidence(system, by_column))
-    own = row_labels[: len(equations)]
+    equation_labels = row_labels[: len(equations)]
     constraint_labels, cell_labels = (
-        np.where(np.isin(labels, own), labels, -1)
+        np.where(np.isin(labels, equation_labels), labels, -1)
         for labels in (row_labels[len(equations) :][: len(system.constraints)], cell_labels[:size])
     )
 
     parts = []
-    for label in [*dict.fromkeys(own.tolist()), *([-1] if (cell_labels < 0).any() else [])]:
-        chosen = tuple(equation for equation, its in zip(equations, own, strict=True) if its == label)
+    for label in [*dict.fromkeys(equation_labels.tolist()), *([-1] if (cell_labels < 0).any() else [])]:
+        chosen = tuple(equation for equation, number in zip(equations, equation_labels, strict=True) if number == label)
         cells = np.flatnonzero(cell_labels == label)
         used = {piece.column for equation in chosen for piece in equation.pieces}
         used |= {system.variables[index] for index in np.unique(system.cells.variable[cells]) if index >= 0}
@@ -76,7 +76,7 @@ def _incidence(system: System, by_column: bool) -> Sparse:
 
     def rows(entries: Sequence[Any]) -> Sparse:
         owners = np.repeat(np.arange(len(entries)), list(map(len, entries)))
-        columns = joined([np.asarray(own, dtype=int) for own in entries], int)
+        columns = joined([np.asarray(row, dtype=int) for row in entries], int)
         return from_entries(np.ones(len(owners)), owners, columns, (len(entries), width))
 
     width = size + len(equations) + len(sets)

@@ -172,13 +172,13 @@ class _Reduction:
     def _solve_equalities(self) -> bool:
         """Drop dependent equalities, and fix the cells that the others determine. Returns whether there were any."""
         rows = np.flatnonzero(~self.constraints.function.nonlinear_rows() & self.constraints.is_equality)
-        own = self.constraints.take(rows)
-        matrix = own.function.linear
+        equations = self.constraints.take(rows)
+        matrix = equations.function.linear
         if np.bincount(matrix.indices).max(initial=0) <= 1:
             return False
         exact, integer = self.exact[self.row_ids[rows]], self.system.cells.integer[self.free]
         try:
-            equalities, point, noise = (_solve_sums if are_sums(matrix) else _solve_any)(own, exact, integer)
+            equalities, point, noise = (_solve_sums if are_sums(matrix) else _solve_any)(equations, exact, integer)
         except Infeasible as conflict:
             raise Infeasible(self.row_ids[rows[conflict.rows]]) from None
         self._drop(np.delete(rows, equalities.independent))
@@ -219,52 +219,52 @@ class _Reduction:
         return bool(at_lower.any() or at_upper.any())
 
 
-def _solve_any(own: Constraints, exact: Mask, integer: Mask) -> tuple[Equalities | Sums, Floats, Floats]:
+def _solve_any(equations: Constraints, exact: Mask, integer: Mask) -> tuple[Equalities | Sums, Floats, Floats]:
     """The reduced equalities, a solution of them, (cells,), and each row's rounding error there, (rows,).
 
     The `exact` rows are solved again from the nearest whole numbers, where their residuals are small and have no error.
     """
-    matrix = own.function.linear
-    equalities = Equalities(matrix, own.lower - own.function.constant)
+    matrix = equations.function.linear
+    equalities = Equalities(matrix, equations.lower - equations.function.constant)
     point = equalities.point
-    violation = own.violation(point)
+    violation = equations.violation(point)
     for _ in range(2 if exact.any() else 0):
-        base, residual = _nearest_whole(own, exact, integer, point)
+        base, residual = _nearest_whole(equations, exact, integer, point)
         step = equalities.solve(residual)
         point, violation = base + step, np.abs(matrix @ step - residual)
-    noise = _noise(own, exact, point)
-    if (violation > own.tolerance + noise).any():
+    noise = _noise(equations, exact, point)
+    if (violation > equations.tolerance + noise).any():
         raise Infeasible
     return equalities, point, noise
 
 
-def _solve_sums(own: Constraints, exact: Mask, integer: Mask) -> tuple[Equalities | Sums, Floats, Floats]:
+def _solve_sums(equations: Constraints, exact: Mask, integer: Mask) -> tuple[Equalities | Sums, Floats, Floats]:
     """The same, by elimination, for weights that are all 1 or -1."""
-    matrix, target = own.function.linear, own.lower - own.function.constant
-    tolerance = np.where(exact, 1e-9, own.tolerance)  # elimination adds up the tolerances of thousands of rows
+    matrix, target = equations.function.linear, equations.lower - equations.function.constant
+    tolerance = np.where(exact, 1e-9, equations.tolerance)  # elimination adds up the tolerances of thousands of rows
     sums, base = Sums(matrix, target, tolerance), np.zeros(len(integer))
     if sums.contradicted is None and exact.any() and np.abs(target).sum() > 1e13:
-        base, residual = _nearest_whole(own, exact, integer, sums.point)
-        sums = Sums(matrix, residual, tolerance + np.where(exact, 0.0, 1e-15 * own.function.magnitude(base)))
+        base, residual = _nearest_whole(equations, exact, integer, sums.point)
+        sums = Sums(matrix, residual, tolerance + np.where(exact, 0.0, 1e-15 * equations.function.magnitude(base)))
     if sums.contradicted is not None:
         raise Infeasible(sums.contradicted)
-    return sums, base + sums.point, _noise(own, exact, base + sums.point)
+    return sums, base + sums.point, _noise(equations, exact, base + sums.point)
 
 
-def _nearest_whole(own: Constraints, exact: Mask, integer: Mask, point: Floats) -> tuple[Floats, Floats]:
+def _nearest_whole(equations: Constraints, exact: Mask, integer: Mask, point: Floats) -> tuple[Floats, Floats]:
     """`point` with its `integer` cells rounded, and the residuals there, which have no error in the `exact` rows."""
     base, rows = np.where(integer, np.round(point), point), np.flatnonzero(exact)
-    residual, whole = own.lower - own.function.value(base), whole_rows(own.take(rows), integer)
+    residual, whole = equations.lower - equations.function.value(base), whole_rows(equations.take(rows), integer)
     residual[rows[whole.rows]] = whole.room(base)[0]
     return base, residual
 
 
-def _noise(own: Constraints, exact: Mask, point: Floats) -> Floats:
+def _noise(equations: Constraints, exact: Mask, point: Floats) -> Floats:
     """Each row's rounding error at a solution. An exact row inherits that of any inexact row that it is linked to."""
-    noise = 1e-13 * own.function.magnitude(point)
+    noise = 1e-13 * equations.function.magnitude(point)
     if not exact.any():
         return noise
-    labels = linked(own.function.linear)[0]
+    labels = linked(equations.function.linear)[0]
     return np.where(np.isin(labels, labels[~exact]), noise, 1e-8)
 
 

@@ -143,11 +143,11 @@ class _Search:
         return base
 
     def _steps_from(self, base: Floats, values: Floats, lower: Floats, upper: Floats, with_curved: bool) -> Polytope:
-        own, exact = self.constraints, self.exact
-        jacobian = own.function.jacobian(values)
-        tangent = own.function.value(values) + jacobian @ (base - values)
-        reached = np.where(self.curved, tangent, own.function.value(base))
-        margin = np.where(own.is_equality, 0.0, own.tolerance)
+        rules, exact = self.constraints, self.exact
+        jacobian = rules.function.jacobian(values)
+        tangent = rules.function.value(values) + jacobian @ (base - values)
+        reached = np.where(self.curved, tangent, rules.function.value(base))
+        margin = np.where(rules.is_equality, 0.0, rules.tolerance)
         kept = np.setdiff1d(np.flatnonzero(with_curved | ~self.curved), exact.rows)
         least, most = exact.room(base)
         matrix = sparse.vstack([jacobian[kept], exact.matrix.astype(float)], format="csr")
@@ -155,8 +155,8 @@ class _Search:
         norms = np.maximum(reciprocal(row_maxima(matrix)), 1e-4)
         return Polytope(
             scaled(matrix, rows=norms),
-            np.append((own.lower - reached - margin)[kept], least) * norms,
-            np.append((own.upper - reached + margin)[kept], most) * norms,
+            np.append((rules.lower - reached - margin)[kept], least) * norms,
+            np.append((rules.upper - reached + margin)[kept], most) * norms,
             (lower - base)[self.moved] / self.units,
             (upper - base)[self.moved] / self.units,
         )
