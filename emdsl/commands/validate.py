@@ -134,6 +134,12 @@ def validate(
         if model.constraints or model.integers:
             contenders[f"{name} without constraints"] = Data(replace(model, constraints=(), integers=()), table)
 
+    return score_on_hidden_cells(contenders, hide, rounds, settings)
+
+
+def score_on_hidden_cells(contenders: dict[str, Data], hide: float, rounds: int, settings: Settings) -> Validation:
+    """The rounds themselves, for named models that have read one table. The report runs them too."""
+    level, seed, table = settings.level, settings.seed, next(iter(contenders.values())).table
     values, holes = _holes(list(contenders.values()))
     truth = {name: own for (name, own), scored in zip(values.items(), holes.scored, strict=True) if scored}
     chosen = (choose_hidden(holes, hide, np.random.default_rng([seed, index])) for index in range(rounds))
