@@ -41,7 +41,9 @@ class NestedDistribution(CellDistribution):
         as_means = cells_in_means(model.system, self.point, model.expanded(medians))[model.merged.leader]
         found = self.conditioned.estimates(level, as_means | (self.point == "mean"), df=self.df)
         found = self._with_skewed_totals(found, level)
-        merged: dict[str, Any] = {name: values[group] for name, values in vars(found).items() if values is not None}
+        merged: dict[str, Any] = {
+            name: values[group] for name, values in vars(found).items() if isinstance(values, np.ndarray)
+        }
         for name in merged.keys() & {"value", "lower", "upper", "mean", "median"}:
             merged[name] += model.merged.shift
         found = replace(found, **merged)
