@@ -138,7 +138,11 @@ def _located(
     except TimeLimitError:
         raise
     except EstimationError as error:
-        raise EstimationError(f"{group}: {error}" if group else str(error)) from None
+        cause = str(error)
+    except np.linalg.LinAlgError as error:
+        cause = f"line {system.equations[0].line}: " if system.equations else ""
+        cause += f"the fit met a singular matrix ({error}). Look for columns that are exact functions of others"
+    raise EstimationError(f"{group}: {cause}" if group else cause)
 
 
 def _nonlinear_conflict(plan: Plan, failure: NoFeasiblePoint, settings: Settings) -> Exception:

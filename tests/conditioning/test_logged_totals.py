@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, sparse, stats
 from support import ROOT, case, codes, fit, nan
+from synthetic import two_way
 
 import emdsl
 from emdsl.commands.inputs import as_data, as_model
@@ -165,3 +166,15 @@ def test_an_idle_inequality_leaves_a_large_total_shared_as_it_was():
     model = "var y; log(y) ~ 1; sum(y) = 300"
     plain, idle = (conditioned(model + more, [0, 0.3, 0.5], np.eye(3)) for more in ("", "; y[1] + 2 * y[2] <= 1e6"))
     np.testing.assert_allclose(idle.value, plain.value, rtol=1e-3)
+
+
+@pytest.mark.parametrize("areas", [6, 120])
+def test_levels_that_only_share_a_total_are_undetermined_in_a_saved_fit_too(areas):
+    frame = two_way(areas, 12, 0)
+    hidden = (frame.sector < 2) | (np.random.default_rng(0).random(len(frame)) < 0.2)
+    frame = frame.assign(jobs=frame.jobs.mask(hidden), total=frame.jobs.sum())
+    result = fit("var jobs; factor area, sector; log(jobs) ~ area + sector; sum(jobs) = total", frame)
+    unseen = frame.sector[result.cells.row - 1].to_numpy() < 2
+    for found in (result, emdsl.apply(result, frame, totals=True)):
+        assert found.cells.se[unseen].isna().all() and "not_unique" in codes(found)
+        assert found.data.jobs.sum() == pytest.approx(frame.total[0])

@@ -185,8 +185,10 @@ class Means:
         return self._to_joint.T @ self._joint.respond(self._to_joint @ gradient)[0] / self.variance
 
     def undetermined_directions(self) -> Floats:
-        factor = self._joint.factor
-        vectors = factor.null_vectors(2 if factor.nullity else 0)
+        if not (joint := self._joint.factor).nullity:
+            return np.zeros((self.problem.size, 0))
+        factor = joint if isinstance(joint, Factor) else Factor(joint.matrix, joint.scale, leading=self.count)
+        vectors = factor.null_vectors()
         return self._to_joint.T @ (vectors * (np.abs(vectors) > 1e-9) * factor.scale[:, None])[: self._joint.size]
 
 
