@@ -73,7 +73,7 @@ def error(filled: pd.DataFrame, given: pd.DataFrame, truth: pd.DataFrame, column
 
 
 def interpolated(given: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    return given.groupby("unit")[columns].transform(lambda own: own.interpolate(limit_direction="both"))
+    return given.groupby("unit")[columns].transform(lambda column: column.interpolate(limit_direction="both"))
 
 
 def timed(model: str, data: object) -> tuple[emdsl.Result, float]:
@@ -98,7 +98,9 @@ def panels() -> None:
             for seed in range(MASKS):
                 given = holes(truth, columns, seed, runs)
                 result, seconds = timed(panel_model(columns), given)
-                ours, line = (error(own, given, truth, columns) for own in (result.data, interpolated(given, columns)))
+                ours, line = (
+                    error(filled, given, truth, columns) for filled in (result.data, interpolated(given, columns))
+                )
                 scores.append([ours, line, covered(result, truth[columns].to_numpy()), seconds])
             ours, line, coverage, seconds = np.mean(scores, axis=0)
             found[name, runs] = ours / line, coverage, seconds
@@ -122,7 +124,7 @@ def amelia() -> None:
         truth, columns = real_panel(name)
         given = holes(truth, columns, 0, False)
         line = error(interpolated(given, columns), given, truth, columns)
-        result, seconds = min((timed(panel_model(columns), given) for _ in range(3)), key=lambda own: own[1])
+        result, seconds = min((timed(panel_model(columns), given) for _ in range(3)), key=lambda run: run[1])
         rows.append([name, f"{(ours := error(result.data, given, truth, columns)) / line:.2f}", f"{seconds:.2f}"])
         for by_unit in ("TRUE", "FALSE"):
             with tempfile.TemporaryDirectory() as folder:
@@ -148,7 +150,7 @@ def lme4() -> None:
         # An empty copy of each row is filled with that row's fitted value.
         both = pd.concat([frame, frame.assign(**{formula.split()[0]: np.nan})])
         result = emdsl.solve(f"{head}\nmethod em\n{formula}", both)
-        variances = [np.ravel(own["covariance"]) for own in result.to_dict()["parts"][0]["variances"]]
+        variances = [np.ravel(record["covariance"]) for record in result.to_dict()["parts"][0]["variances"]]
         coefficients = result.coefficients
         ours = np.hstack(
             [result.log_likelihood, coefficients.estimate, coefficients.se, *variances, result.cells.value]
@@ -176,7 +178,7 @@ def world_bank() -> None:
         given = truth.mask(np.random.default_rng(seed).random(truth.shape) < SHARE)
         result, line = emdsl.solve(GDP, given), np.log(given).interpolate(axis=1, limit_direction="both")
         scored = given.isna() & truth.notna() & line.notna()
-        errors = [np.sqrt(np.nanmean((own - np.log(truth))[scored] ** 2)) for own in (np.log(result.data), line)]
+        errors = [np.sqrt(np.nanmean((logs - np.log(truth))[scored] ** 2)) for logs in (np.log(result.data), line)]
         scores.append([*errors, covered(result, truth.to_numpy())])
     ours, theirs, coverage = np.mean(scores, axis=0)
     target("World Bank: RMSE of hidden logs over interpolation's", ours / theirs, most=1)
@@ -221,7 +223,7 @@ def scaling() -> None:
             command = [sys.executable, "-c", f"import series; series._measure(*{shape}, {terms!r})"]
             printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=Path(__file__).parent).stdout
             found[shape] = np.array(printed.split(), dtype=float)
-            rows.append([f"`{terms}`", f"{shape[0]:,} × {shape[1]}", *(f"{own:,.1f}" for own in found[shape])])
+            rows.append([f"`{terms}`", f"{shape[0]:,} × {shape[1]}", *(f"{figure:,.1f}" for figure in found[shape])])
         for shape, what in (((1_000, 50), "units"), ((10_000, 5), "periods")):
             seconds, _, added = found[10_000, 50] / found[shape]
             target(f"{terms}: time for ten times the {what}", seconds, most=12)

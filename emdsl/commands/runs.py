@@ -36,7 +36,7 @@ class Timeline:
         """(runs, 3): the column, first point and length of each run of holes that are scored."""
         holes = (missing & scored).ravel()[self.cells]
         joins = np.pad(holes[1:] & holes[:-1] & (self.unit[1:] == self.unit[:-1])[:, None], ((1, 1), (0, 0)))
-        (column, first), (_, last) = (np.nonzero((holes & ~own).T) for own in (joins[:-1], joins[1:]))
+        (column, first), (_, last) = (np.nonzero((holes & ~joined_on).T) for joined_on in (joins[:-1], joins[1:]))
         return np.column_stack([column, first, last - first + 1])
 
     def hide_runs(
@@ -77,10 +77,10 @@ class Timeline:
         found = values.ravel().copy()
         points = np.arange(len(self.unit))
         for cells in self.cells.T:
-            own = found[cells]
-            before = np.maximum.accumulate(np.where(np.isnan(own), 0, points))
-            after = np.minimum.accumulate(np.where(np.isnan(own), points[-1], points)[::-1])[::-1]
-            left, right = (np.where(self.unit[at] == self.unit, own[at], np.nan) for at in (before, after))
+            given = found[cells]
+            before = np.maximum.accumulate(np.where(np.isnan(given), 0, points))
+            after = np.minimum.accumulate(np.where(np.isnan(given), points[-1], points)[::-1])[::-1]
+            left, right = (np.where(self.unit[at] == self.unit, given[at], np.nan) for at in (before, after))
             span = self.time[after] - self.time[before]
             line = left + (right - left) * (self.time - self.time[before]) / np.where(span != 0, span, 1.0)
             found[cells] = np.where(np.isnan(line), np.fmax(left, right), line)

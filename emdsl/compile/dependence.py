@@ -51,7 +51,7 @@ class DependenceBuilder:
         unlagged = tuple(tuple(map(self._unlagged, term)) for term in statement.terms)
         if (equation := plain.build(replace(statement, terms=unlagged))) is None:
             return None
-        effects = tuple(own for effect in statement.random_effects for own in self._effects(effect, equation.rows))
+        effects = tuple(bound for effect in statement.random_effects for bound in self._effects(effect, equation.rows))
         return replace(equation, series=self.series, random_effects=effects)
 
     def _unlagged(self, atom: nodes.Atom) -> nodes.Atom:
@@ -97,10 +97,12 @@ class DependenceBuilder:
             if atom.name in self.data.factors:
                 codes, first = self.data.grouping([atom], rows, "a factor in a random slope")
                 levels = range(0 if with_reference else 1, len(first))
-                own = {f"{atom.name}[{self.data.level(atom.name, first[at])}]": 1.0 * (codes == at) for at in levels}
+                columns = {
+                    f"{atom.name}[{self.data.level(atom.name, first[at])}]": 1.0 * (codes == at) for at in levels
+                }
             else:
-                own = {atom.label: self._slope_values(atom, rows)}
-            found = {f"{a}:{b}".lstrip(":"): one * other for a, one in found.items() for b, other in own.items()}
+                columns = {atom.label: self._slope_values(atom, rows)}
+            found = {f"{a}:{b}".lstrip(":"): one * other for a, one in found.items() for b, other in columns.items()}
         return found
 
     def _slope_values(self, atom: nodes.Atom, rows: Ints) -> Floats:
@@ -120,7 +122,7 @@ class DependenceBuilder:
         height, width = len(self.data), len(equation.stacked)
         times = column_times(equation.stacked)
         column, row = np.divmod(np.arange(height * width), height)
-        rows, ones = tuple(f"row {own + 1}" for own in self.data.rows), np.ones((len(row), 1))
+        rows, ones = tuple(f"row {at + 1}" for at in self.data.rows), np.ones((len(row), 1))
 
         def effect(group: str, levels: tuple[str, ...], codes: Ints, own_times: Floats | None) -> RandomEffect:
             incidence = from_entries(ones[:, 0], np.arange(len(codes)), codes, (len(codes), len(levels)))
@@ -173,5 +175,5 @@ def _tie(builder: ConstraintBuilder, statement: Statement, name: str, anchors: I
     """Each missing cell of the column equals its value in the row `anchors`, (rows,)."""
     column = builder.evaluator.columns[name]
     rows, others = column.missing, anchors[column.missing]
-    one, other = (Values.of_cells(column.values[own], column.cells_at(own)) for own in (rows, others))
+    one, other = (Values.of_cells(column.values[positions], column.cells_at(positions)) for positions in (rows, others))
     builder.add_rows(Origin(statement, "row"), one.plus(other.times(-1)), 0.0, 0.0, rows, rows != others)

@@ -70,6 +70,7 @@ def dependence_features(system: System) -> dict[str, int]:
         if equation.random_effects or equation.free_weight_power:
             found.setdefault("random effects", equation.line)
         for constant in system.constants:
-            if any(piece.column == constant.column for piece in equation.pieces):
+            pieces = tuple(piece for piece in equation.pieces if piece.column == constant.column)
+            if equation.response in pieces or system.has_unknown(equation, pieces):
                 found.setdefault("constant", constant.line)
     return found

@@ -29,13 +29,13 @@ ENTRIES_AT_ONCE = 2_000_000
 class _Batch:
     """Fronts of about one size, padded with a spare node. Each stores its own rows, from `start` on."""
 
-    own: Ints  # (fronts, m)
+    pivots: Ints  # (fronts, m)
     neighbours: Ints  # (fronts, n), in their order of elimination
     start: int
 
     def panels(self, values: Floats) -> Floats:
         """A view, (fronts, m, m + n), in which the first m columns hold only their upper triangle."""
-        (fronts, m), n = self.own.shape, self.neighbours.shape[1]
+        (fronts, m), n = self.pivots.shape, self.neighbours.shape[1]
         return values[self.start : self.start + fronts * m * (m + n)].reshape(fronts, m, m + n)
 
     @cached_property
@@ -63,21 +63,21 @@ class Pattern:
 
     def __init__(self, graph: Sparse, waiting: Mask | None = None) -> None:
         self.nodes = nodes = graph.shape[0]
-        stacks = [stack for own, neighbours in _rounds(graph, waiting) for stack in _by_size(own, neighbours)]
+        stacks = [stack for pivots, neighbours in _rounds(graph, waiting) for stack in _by_size(pivots, neighbours)]
         self._rank, self._front = np.full(nodes + 1, nodes), np.full(nodes + 1, -1)
         self._column, self._row_start = np.zeros(nodes + 1, dtype=np.int64), np.zeros(nodes + 1, dtype=np.int64)
-        order = joined([own[own < nodes] for own, _ in stacks], int)
+        order = joined([pivots[pivots < nodes] for pivots, _ in stacks], int)
         self._rank[order] = np.arange(nodes)
         by_rank = np.append(order, nodes)
 
         self.batches: list[_Batch] = []
         keys, columns, start, fronts = [], [], 0, 0
-        for own, neighbours in stacks:
-            (count, m), n = own.shape, neighbours.shape[1]
+        for pivots, neighbours in stacks:
+            (count, m), n = pivots.shape, neighbours.shape[1]
             ranks, numbers = np.sort(self._rank[neighbours], axis=1), fronts + np.arange(count)[:, None]
-            self.batches.append(_Batch(own, by_rank[ranks], start))
-            self._front[own], self._column[own] = numbers, np.arange(m)
-            self._row_start[own] = start + (m + n) * np.arange(count * m).reshape(count, m)
+            self.batches.append(_Batch(pivots, by_rank[ranks], start))
+            self._front[pivots], self._column[pivots] = numbers, np.arange(m)
+            self._row_start[pivots] = start + (m + n) * np.arange(count * m).reshape(count, m)
             keys.append((numbers * (nodes + 1) + ranks).ravel())
             columns.append(np.tile(m + np.arange(n), count))
             start, fronts = start + count * m * (m + n), fronts + count
@@ -109,10 +109,10 @@ class Elimination:
         self.pattern, self._values = pattern, values
         self.log_determinant = 0.0  # of its absolute value
         for batch, places in zip(pattern.batches, pattern.updates, strict=True):
-            panels, m = batch.panels(values), batch.own.shape[1]
+            panels, m = batch.panels(values), batch.pivots.shape[1]
             pivot, across = panels[:, :, :m], panels[:, :, m:]
             pivot += np.triu(pivot, 1).swapaxes(1, 2)
-            fronts, spare = np.nonzero(batch.own == pattern.nodes)
+            fronts, spare = np.nonzero(batch.pivots == pattern.nodes)
             pivot[fronts, spare, spare] = 1.0
             self.log_determinant += float(np.linalg.slogdet(pivot)[1].sum())
             if places.size:
@@ -124,7 +124,7 @@ class Elimination:
 
     def _parts(self, batch: _Batch) -> tuple[Floats, Floats]:
         """The pivots' inverses, (fronts, m, m), and their products with the rest of their rows, (fronts, m, n)."""
-        panels, m = batch.panels(self._values), batch.own.shape[1]
+        panels, m = batch.panels(self._values), batch.pivots.shape[1]
         return panels[:, :, :m], panels[:, :, m:]
 
     def solve(self, right: Floats) -> Floats:
@@ -134,12 +134,12 @@ class Elimination:
         for batch in self.pattern.batches:
             if batch.neighbours.size:
                 nodes, gather = batch.gathering
-                passed = self._parts(batch)[1].swapaxes(1, 2) @ found[batch.own]
+                passed = self._parts(batch)[1].swapaxes(1, 2) @ found[batch.pivots]
                 found[nodes] -= gather @ passed.reshape(gather.shape[1], width)
         for batch in reversed(self.pattern.batches):
             inverse, solved = self._parts(batch)
-            own = inverse @ found[batch.own]
-            found[batch.own] = own - solved @ found[batch.neighbours] if batch.neighbours.size else own
+            solution = inverse @ found[batch.pivots]
+            found[batch.pivots] = solution - solved @ found[batch.neighbours] if batch.neighbours.size else solution
         return found[:-1].reshape(right.shape)
 
     def inverse(self) -> Floats:
@@ -148,7 +148,7 @@ class Elimination:
         found[-1] = 0.0
         for batch, places in zip(reversed(self.pattern.batches), reversed(self.pattern.updates), strict=True):
             if places.size:
-                panels, m = batch.panels(found), batch.own.shape[1]
+                panels, m = batch.panels(found), batch.pivots.shape[1]
                 solved = self._parts(batch)[1]
                 panels[:, :, m:] = -solved @ found[places][:, batch.triangle[1]]
                 panels[:, :, :m] -= panels[:, :, m:] @ solved.swapaxes(1, 2)
@@ -166,9 +166,11 @@ def _rounds(graph: Sparse, waiting: Mask | None) -> Iterator[tuple[Sparse, Spars
         left = np.bincount(remaining, minlength=size).astype(float)
         front = _choose_fronts(graph, (awaited @ left)[remaining] > 0, generator)
         chosen, kept = np.flatnonzero(front >= 0), np.flatnonzero(front < 0)
-        own = from_entries(np.ones(len(chosen)), front[chosen], chosen, (front.max() + 1, len(remaining))).astype(bool)
-        neighbours = (own @ graph)[:, kept].tocsr()
-        yield _renumbered(own, remaining, size), _renumbered(neighbours, remaining[kept], size)
+        pivots = from_entries(np.ones(len(chosen)), front[chosen], chosen, (front.max() + 1, len(remaining))).astype(
+            bool
+        )
+        neighbours = (pivots @ graph)[:, kept].tocsr()
+        yield _renumbered(pivots, remaining, size), _renumbered(neighbours, remaining[kept], size)
         graph, remaining = (graph[kept][:, kept] + neighbours.T.tocsr() @ neighbours).tocsr(), remaining[kept]
 
 
@@ -202,9 +204,9 @@ def _choose_fronts(graph: Sparse, blocked: Mask, generator: np.random.Generator)
     return front
 
 
-def _by_size(own: Sparse, neighbours: Sparse) -> Iterator[tuple[Ints, Ints]]:
+def _by_size(pivots: Sparse, neighbours: Sparse) -> Iterator[tuple[Ints, Ints]]:
     """The fronts of a round in stacks that waste little on padding."""
-    m, n = np.diff(own.indptr), np.diff(neighbours.indptr)
+    m, n = np.diff(pivots.indptr), np.diff(neighbours.indptr)
     kind = np.ceil(np.log(m) / np.log(1.3)) * 1000 + np.ceil(np.log(n + 1) / np.log(1.5))
     if len(m) * float(m.max() + n.max()) ** 2 < 30_000:
         kind[:] = 0
@@ -212,7 +214,7 @@ def _by_size(own: Sparse, neighbours: Sparse) -> Iterator[tuple[Ints, Ints]]:
         fronts = np.flatnonzero(kind == value)
         step = max(1, ENTRIES_AT_ONCE // int(m[fronts].max() + n[fronts].max()) ** 2)
         for some in np.split(fronts, np.arange(step, len(fronts), step)):
-            yield _padded(own[some]), _padded(neighbours[some])
+            yield _padded(pivots[some]), _padded(neighbours[some])
 
 
 def _padded(matrix: Sparse) -> Ints:

@@ -57,7 +57,7 @@ class FilledSeries:
 def chosen_series(result: Result) -> list[FilledSeries]:
     """For each column with holes, the series that has the most; then, as room allows, some that are more usual."""
     columns = [*_long_columns(result), *_wide_columns(result)][:MOST_SERIES]
-    return [own for column in columns for own in _some_series(*column, max(MOST_SERIES // len(columns), 1))]
+    return [series for column in columns for series in _some_series(*column, max(MOST_SERIES // len(columns), 1))]
 
 
 _Column = tuple[str, list[str], Ints, Any, Floats]  # a name, the units' names, and each point's unit, time and numbers

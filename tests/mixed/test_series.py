@@ -247,3 +247,16 @@ def test_the_summary_and_the_report_show_the_series():
     from emdsl.output.report import render_report
 
     assert render_report(result).count("Observed and filled values of y: u") >= 3
+
+
+def test_a_large_panel_is_fitted_from_a_pilot_and_by_iteration(monkeypatch):
+    frame, model = panel(units=300, periods=10), f"{PANEL}; factor t; y ~ x + t + (1 | unit)"
+    exact = fit(model, frame)
+    for name, value in (("PILOT_VALUES", 1_200), ("WIDE_BORDER", 5), ("FEWEST_USES", 50)):
+        monkeypatch.setattr(f"emdsl.families.mixed.estimate.{name}", value)
+    quick = fit(model, frame)
+    assert quick.log_likelihood is None and exact.log_likelihood is not None
+    assert np.abs((quick.cells.value - exact.cells.value) / exact.cells.se).max() < 0.1
+    assert quick.cells.se.to_numpy() == pytest.approx(exact.cells.se.to_numpy(), rel=0.05)
+    assert np.abs((quick.coefficients.estimate - exact.coefficients.estimate) / exact.coefficients.se).max() < 0.1
+    assert quick.coefficients.se.to_numpy() == pytest.approx(exact.coefficients.se.to_numpy(), rel=0.1)

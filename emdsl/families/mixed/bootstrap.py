@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emdsl.errors import UsageError
+from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.distribution import MixedDistribution
 from emdsl.families.mixed.maximise import first_posterior, maximise
-from emdsl.families.mixed.posterior import Analysis, Posterior
+from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.units import FEWEST_UNITS, SHARED, Units
 from emdsl.family import Resampler
 from emdsl.inference.estimates import Coefficients

@@ -39,8 +39,10 @@ def merge_constants(system: System) -> tuple[System, Ints]:
     rows = replace(system.constraints, function=VectorFunction(function.constant, linear, products))
     rows = rows.take(np.flatnonzero((np.diff(linear.indptr) > 0) | rows.function.nonlinear_rows()))
     if len(equal := rows.linear_equalities_among(np.ones(len(kept), dtype=bool))) > 1:
-        own = rows.take(equal)
-        independent = Equalities(own.function.linear, own.lower - own.function.constant).independent
+        equalities = rows.take(equal)
+        independent = Equalities(
+            equalities.function.linear, equalities.lower - equalities.function.constant
+        ).independent
         rows = rows.take(np.setdiff1d(np.arange(len(rows)), np.delete(equal, independent)))
     columns = {name: replace(column, cells=index[column.cells]) for name, column in system.columns.items()}
     return replace(system, columns=columns, cells=cells, constraints=rows), index

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,10 @@ class MixedDistribution(CellDistribution):
         if len(self.index) == len(found.value):
             return found
         arrays = {field.name: getattr(found, field.name) for field in fields(found)}
-        return replace(found, **{name: own[self.index] for name, own in arrays.items() if isinstance(own, np.ndarray)})
+        spread_out: dict[str, Any] = {
+            name: array[self.index] for name, array in arrays.items() if isinstance(array, np.ndarray)
+        }
+        return replace(found, **spread_out)
 
     def _plain(self, level: float) -> CellEstimates:
         cells = self.system.cells

@@ -7,17 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.correlation import Dynamics
 from emdsl.families.mixed.evidence import Knowledge
 from emdsl.families.mixed.maximise import Maximum, em_rounds, first_posterior, maximise
 from emdsl.families.mixed.model import Model
-from emdsl.families.mixed.posterior import Analysis, Posterior
+from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.units import FEWEST_UNITS, Units
-from emdsl.numerics.arrays import Floats
+from emdsl.numerics.arrays import Floats, Ints, joined
 from emdsl.settings import Clock
 
 PILOT_VALUES = 40_000  # a much larger table is first fitted on this many of its values
 LARGE_TOLERANCE = 1e-4  # in log-likelihood, for each value of such a table
+WIDE_BORDER, FEWEST_USES = 40, 100  # nodes, and the pilot's rows for each, from which the border is approximated
 ROUGH = 0.5  # the tolerance, in log-likelihood, while models are compared
 MOST_REFRESHES = 100
 
@@ -30,32 +32,56 @@ def tolerance_for(model: Model) -> float:
 
 
 def estimate(knowledge: Knowledge, clock: Clock) -> Maximum:
-    layout = knowledge.layout
-    model = replace(layout.model, evidence=knowledge.first_evidence())
-    units = Units(layout, model) if model.values > 2 * PILOT_VALUES and knowledge.is_exact else None
-    if (
-        units is not None
-        and (size := units.count * PILOT_VALUES // model.values) >= 4 * FEWEST_UNITS
-        and not len(knowledge.rows)
-    ):
-        pilot = units.take(np.sort(np.random.default_rng(0).choice(units.count, size, replace=False)))[0]
-        found = _explore(knowledge, pilot, layout.start, clock)
-        found = maximise(found.posterior, tolerance_for(pilot), clock)
-        chosen = zip(model.components, found.posterior.model.components, strict=True)
-        model = replace(model, components=tuple(replace(own, process=other.process) for own, other in chosen))
-        last = maximise(first_posterior(Analysis(model), found.posterior.parameters), tolerance_for(model), clock)
+    model = replace(knowledge.layout.model, evidence=knowledge.first_evidence())
+    if (pilot := _pilot(knowledge, model)) is None:
+        rough = _explore(knowledge, model, knowledge.layout.start, clock)
+        last = _settle(knowledge, rough.posterior, tolerance_for(model), clock)
     else:
-        found = _explore(knowledge, model, layout.start, clock)
-        last = _settle(knowledge, found.posterior, tolerance_for(model), clock)
-    return replace(last, iterations=found.iterations + last.iterations)
+        rough = maximise(_explore(knowledge, pilot, knowledge.layout.start, clock).posterior, ROUGH / 5, clock)
+        model = model.with_dynamics([component.process.dynamics for component in rough.posterior.model.components])
+        parameters = rough.posterior.parameters
+        last = maximise(first_posterior(_analysis(model, pilot, parameters), parameters), tolerance_for(model), clock)
+    return replace(last, iterations=rough.iterations + last.iterations)
+
+
+def _pilot(knowledge: Knowledge, model: Model) -> Model | None:
+    """A sample of a large table's units, if it has many and no constraint enters the likelihood."""
+    if model.values <= 2 * PILOT_VALUES or not knowledge.is_exact or len(knowledge.rows):
+        return None
+    units = Units(knowledge.layout, model)
+    if (size := units.count * PILOT_VALUES // model.values) < 4 * FEWEST_UNITS:
+        return None
+    return units.take(np.sort(np.random.default_rng(0).choice(units.count, size, replace=False)))[0]
+
+
+def _analysis(model: Model, pilot: Model | None, parameters: Floats) -> Analysis:
+    """With a wide border, the pilot's Schur complement is scaled up to stand for the whole table's."""
+    if pilot is None or model.maximised.any() or model.shared.sum() < WIDE_BORDER:
+        return Analysis(model)
+    pilot = pilot.with_dynamics([component.process.dynamics for component in model.components])
+    on_rows = [bool((~model.shared[component.design.indices]).any()) for component in model.components]
+    whole, sampled = (_uses(source, on_rows)[source.shared] for source in (model, pilot))
+    if sampled.min() < FEWEST_USES:
+        return Analysis(model)
+    root = first_posterior(Analysis(pilot), parameters).border.root
+    priors = tuple(
+        replace(part, design=part.design * (not rows)) for part, rows in zip(pilot.components, on_rows, strict=True)
+    )
+    prior = replace(pilot, components=priors).precision(parameters)[pilot.shared][:, pilot.shared].toarray()
+    ratio = whole.sum() / sampled.sum()
+    return Analysis(model, border_root=np.linalg.cholesky(ratio * root @ root.T - (ratio - 1) * prior).astype(float))
+
+
+def _uses(model: Model, chosen: Sequence[bool]) -> Ints:
+    """(nodes,): how many values of the chosen components hold each node."""
+    designs = [component.design for component, taken in zip(model.components, chosen, strict=True) if taken]
+    return np.bincount(joined([design.indices for design in designs], int), minlength=model.nodes)
 
 
 def restore(knowledge: Knowledge, dynamics: Sequence[Dynamics], parameters: Floats, clock: Clock) -> Maximum:
     """The posterior at parameters that were estimated before, from these same rows."""
-    model, chosen = knowledge.layout.model, zip(knowledge.layout.model.components, dynamics, strict=True)
-    components = tuple(replace(own, process=replace(own.process, dynamics=form)) for own, form in chosen)
-    model = replace(model, components=components, evidence=knowledge.first_evidence())
-    posterior = first_posterior(Analysis(model), parameters)
+    model = replace(knowledge.layout.model, evidence=knowledge.first_evidence()).with_dynamics(dynamics)
+    posterior = first_posterior(_analysis(model, _pilot(knowledge, model), parameters), parameters)
     for _ in range(0 if knowledge.is_exact else MOST_REFRESHES):
         before, posterior = posterior.mean, _refreshed(knowledge, posterior, clock)
         if np.abs(posterior.mean - before).max() < 1e-6:
@@ -69,7 +95,7 @@ def _explore(knowledge: Knowledge, model: Model, start: Floats, clock: Clock) ->
     for placed, supports in zip(knowledge.layout.groups, knowledge.supports, strict=True):
         component, simple = best.posterior.model.components[placed.component], best.posterior
         share = component.rows / len(placed.rows)
-        observations = share * np.mean([own.observations - own.rank for own in supports])
+        observations = share * np.mean([support.observations - support.rank for support in supports])
         if component.process.dynamics != "ar1" or observations < 10 or not _has_three_in_a_row(component.gaps):
             continue
         richer, parameters = simple.model.with_trend(simple.parameters, [placed.component])

@@ -17,10 +17,12 @@ from emdsl.errors import EstimationError
 from emdsl.families.mixed.layout import Layout, PlacedGroup
 from emdsl.families.mixed.model import Evidence
 from emdsl.families.mixed.posterior import Posterior
-from emdsl.ir.transforms import data_slope, to_data
+from emdsl.ir.kinds import censored_cells
+from emdsl.ir.transforms import data_slope, to_data, to_working
 from emdsl.notices import count
-from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, gram, row_maxima, scaled, widened
+from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, gram, joined, row_maxima, scaled, widened
 from emdsl.numerics.factor import Factor
+from emdsl.numerics.intervals import interval_moments
 
 VAGUE = 1e-5  # the precision given to scaled coefficients that the observed cells leave open
 ENOUGH_OBSERVED = 30  # beyond the coefficients; with fewer, totals of transformed cells must inform the fit
@@ -52,6 +54,9 @@ class Knowledge:
             return
         if any(placed.group.equation.series or _is_thin(placed) for placed in layout.groups):
             self.rows = rows.linear_equalities_among(layout.modelled)
+        columns = [name for name in system.variables if name in system.columns]
+        censored = joined([system.columns[name].cells[_censored(layout, name)] for name in columns], int)
+        self.censored = np.unique(censored[layout.modelled[censored]])
         self.supports = [[self._support(placed, at) for at in range(placed.cells.shape[1])] for placed in layout.groups]
 
     @property
@@ -104,9 +109,23 @@ class Knowledge:
 
     def refreshed(self, posterior: Posterior) -> Evidence:
         """The approximations again, around this posterior."""
-        evidence, size = posterior.evidence, len(self.layout.cell_centre)
+        layout, evidence, at = self.layout, posterior.evidence, self.censored
+        size, cells = len(layout.cell_centre), layout.system.cells
         mean, variance = posterior.mean[:size], posterior.variances(posterior.analysis.integrated)[:size]
-        return self._with_equalities(evidence, self.rows, mean, variance)
+        precision, shift, base = evidence.precision.copy(), evidence.shift.copy(), layout.model.evidence.precision[at]
+        # The cavity is a cell's distribution without its own factor.
+        site, marginal = precision[at] - base, np.maximum(variance[at], 1e-300)
+        cavity = np.maximum(1 / marginal - site, 1e-8 / marginal)
+        centre, root = (mean[at] / marginal - shift[at]) / cavity, np.sqrt(cavity)
+        lower, upper = (
+            ((to_working(cells.link[at], end[at]) - layout.cell_centre[at]) / layout.cell_spread[at] - centre) * root
+            for end in (cells.lower, cells.upper)
+        )
+        cut = interval_moments(lower, upper)
+        wanted = cavity / np.maximum(cut.variance, 1e-8)
+        precision[at] += DAMPING * (wanted - cavity - site)
+        shift[at] += DAMPING * (wanted * (centre + cut.mean / root) - cavity * centre - shift[at])
+        return self._with_equalities(replace(evidence, precision=precision, shift=shift), self.rows, mean, variance)
 
     def _with_equalities(self, evidence: Evidence, chosen: Ints, mean: Floats, variance: Floats) -> Evidence:
         """These constraint rows, with each cell's inverse link replaced by its regression on the scaled cell."""
@@ -135,12 +154,16 @@ def _is_thin(placed: PlacedGroup) -> bool:
     return bool(((placed.cells < 0).sum(axis=0) < len(placed.group.names) + ENOUGH_OBSERVED).any())
 
 
+def _censored(layout: Layout, name: str) -> Mask:
+    return np.isin(layout.system.columns[name].missing, censored_cells(layout.system, name))
+
+
 def link_means(link: Ints, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
     """The mean and standard deviation on the data's scale, of cells that are normal on their link scale."""
     points, weights = np.polynomial.hermite_e.hermegauss(24)
     first, second = np.zeros((2, len(link)))
     median = to_data(link, mean)
     for point, weight in zip(points, weights / weights.sum(), strict=True):
-        own = to_data(link, mean + point * deviation) - median
-        first, second = first + weight * own, second + weight * own**2
+        change = to_data(link, mean + point * deviation) - median
+        first, second = first + weight * change, second + weight * change**2
     return median + first, np.sqrt(np.maximum(second - first**2, 0.0))

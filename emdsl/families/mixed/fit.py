@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.constants import merge_constants
 from emdsl.families.mixed.distribution import CellNormal, MixedDistribution
 from emdsl.families.mixed.estimate import estimate, restore
@@ -15,8 +16,8 @@ from emdsl.families.mixed.evidence import Knowledge
 from emdsl.families.mixed.layout import Layout
 from emdsl.families.mixed.maximise import first_posterior
 from emdsl.families.mixed.model import Model
-from emdsl.families.mixed.posterior import Analysis, Posterior
-from emdsl.families.mixed.structure import read_groups
+from emdsl.families.mixed.posterior import Posterior
+from emdsl.families.mixed.structure import read_groups, with_known_factors
 from emdsl.family import CellDistribution, Fitted, Resampler, Sampler
 from emdsl.inference.estimates import Coefficients, FitSummary
 from emdsl.ir.system import System
@@ -30,7 +31,7 @@ OPEN_PRECISION = 0.25  # about the estimate, for scaled coefficients that only t
 def prepared(system: System) -> tuple[Knowledge, Ints]:
     """All that needs no fit, with each cell's place among the merged ones. It raises what `check` should."""
     if "mixed" not in system.memo:
-        merged, index = merge_constants(system)
+        merged, index = merge_constants(with_known_factors(system))
         system.memo["mixed"] = Knowledge(Layout(merged, read_groups(merged))), index
     return system.memo["mixed"]
 
@@ -64,12 +65,12 @@ class MixedFit(Fitted):
             return model
         model = model.with_nodes(added, shared=True)
         for placed, nodes in zip(self.layout.groups, self.slope_nodes, strict=True):
-            own, k = model.components[placed.component], len(nodes)
-            values = (own.design @ np.pad(self.posterior.mean, (0, added)) + own.offset).reshape(own.rows, -1)
-            places = np.arange(own.rows)[:, None, None] * own.process.channels + np.arange(k)[:, None]
+            errors, k = model.components[placed.component], len(nodes)
+            values = (errors.design @ np.pad(self.posterior.mean, (0, added)) + errors.offset).reshape(errors.rows, -1)
+            places = np.arange(errors.rows)[:, None, None] * errors.process.channels + np.arange(k)[:, None]
             data, rows, columns = (part.ravel() for part in np.broadcast_arrays(-values[:, None, k:], places, nodes))
-            design = own.design + from_entries(data, rows, columns, own.design.shape)
-            model = model.with_component(placed.component, replace(own, design=design))
+            design = errors.design + from_entries(data, rows, columns, errors.design.shape)
+            model = model.with_component(placed.component, replace(errors, design=design))
         model.evidence.precision[-added:] = 1e-8
         return model
 
@@ -85,7 +86,7 @@ class MixedFit(Fitted):
         found = []
         for placed, supports in zip(self.layout.groups, self.knowledge.supports, strict=True):
             process = self.model.components[placed.component].process
-            observations, rank = np.array([(own.observations, own.rank) for own in supports], dtype=float).T
+            observations, rank = np.array([(support.observations, support.rank) for support in supports], dtype=float).T
             # Estimated correlations lower the fitted variance, and then add errors of their own to a cell.
             correlations = process.responses - 1 + process.order
             df = np.maximum(observations - rank - len(placed.group.predictors) - correlations, 1.0)
@@ -96,9 +97,9 @@ class MixedFit(Fitted):
     def cell_corrections(self) -> Floats:
         """`small_sample` for each cell, (2, cells)."""
         found = np.array([[1.0], [np.inf]]).repeat(len(self.layout.cell_centre), axis=1)
-        for placed, own in zip(self.layout.groups, self.small_sample, strict=True):
+        for placed, corrections in zip(self.layout.groups, self.small_sample, strict=True):
             rows, responses = np.nonzero(placed.cells >= 0)
-            found[:, placed.cells[rows, responses]] = own[:, responses]
+            found[:, placed.cells[rows, responses]] = corrections[:, responses]
         return found
 
     def unconstrained(self) -> Model:
@@ -172,10 +173,10 @@ class MixedFit(Fitted):
 
     def deviance(self, values: Floats, settings: Settings) -> float:
         posterior = first_posterior(self.given_cells, self.parameters)
-        own = self.conditional(self.system, settings).estimates(settings.level).value
+        estimates = self.conditional(self.system, settings).estimates(settings.level).value
         first = np.unique(self.index, return_index=True)[1]
         with np.errstate(invalid="ignore"):
             worse, best = (
-                posterior.squared_distance(posterior.mean_given(self.nodes_of(v[first]))) for v in (values, own)
+                posterior.squared_distance(posterior.mean_given(self.nodes_of(v[first]))) for v in (values, estimates)
             )
         return worse - best

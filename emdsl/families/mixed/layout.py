@@ -81,7 +81,7 @@ class Layout:
         # A cell that is only ever a predictor, as in the first row of a lag, takes its column's mean and variance.
         alone = np.pad(~self.explained, (0, nodes - count)).astype(float)
         self.model = Model(
-            tuple(replace(own, design=widened(own.design, nodes)) for own in self._components),
+            tuple(replace(component, design=widened(component.design, nodes)) for component in self._components),
             Evidence(alone, np.zeros(nodes), sparse.csr_array((0, nodes)), np.zeros(0)),
             shared,
             fixed & (not self.restricted),
@@ -135,10 +135,10 @@ class Layout:
         cells = np.column_stack([self.system.columns[piece.column].cells_at(None)[rows] for piece in pieces])
         values = np.column_stack([piece.of(self.system.columns[piece.column].values[rows]) for piece in pieces])
         place = np.flatnonzero(cells >= 0)
-        own = cells.ravel()[place]
+        unknown = cells.ravel()[place]
         known = (values - centre) / spread
-        values.ravel()[place] = self.cell_centre[own]
-        entries = [(self.cell_spread[own] / spread[place % len(pieces)], place, own)]
+        values.ravel()[place] = self.cell_centre[unknown]
+        entries = [(self.cell_spread[unknown] / spread[place % len(pieces)], place, unknown)]
 
         def subtract(matrix: Sparse, nodes: Ints) -> None:
             """`nodes` is (responses, the matrix's columns)."""
@@ -173,7 +173,7 @@ class Layout:
                 spread_out @ offset,
                 replace(fixed, matrix=means @ fixed.matrix),
             )
-            rows, gaps, log_weights, cells, known = (own[first] for own in (rows, gaps, log_weights, cells, known))
+            rows, gaps, log_weights, cells, known = (array[first] for array in (rows, gaps, log_weights, cells, known))
         self.log_jacobian += 0.5 * k * log_weights.sum() - len(rows) * np.log(spread[:k]).sum()
 
         variances = _first_variances(known[:, :k], gaps, bool(effects))

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from emdsl.errors import EstimationError
+from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.model import Component, Evidence
-from emdsl.families.mixed.posterior import Analysis, Posterior
+from emdsl.families.mixed.posterior import Posterior
 from emdsl.numerics.arrays import Floats, joined
 from emdsl.settings import Clock
 
@@ -29,11 +30,13 @@ class Maximum:
     converged: bool
 
 
-def evaluate(analysis: Analysis, parameters: Floats, evidence: Evidence | None = None) -> Posterior | None:
+def evaluate(
+    analysis: Analysis, parameters: Floats, evidence: Evidence | None = None, guess: Floats | None = None
+) -> Posterior | None:
     """None where these parameters are beyond what floating point can factor."""
     try:
         with np.errstate(all="ignore"):
-            found = Posterior(analysis, parameters, evidence)
+            found = Posterior(analysis, parameters, evidence, guess)
             return found if np.isfinite(found.log_likelihood) else None
     except np.linalg.LinAlgError:
         return None
@@ -90,7 +93,7 @@ def score(posterior: Posterior) -> tuple[Floats, Floats]:
     """The gradient of the log posterior, and the information of complete data."""
     parts = zip(posterior.model.components, posterior.whitenings, posterior.moments(), strict=True)
     scores = [component.process.score(at, component.patterns, moments) for component, at, moments in parts]
-    return joined([own[0] for own in scores]), block_diag(*(own[1] for own in scores))
+    return joined([pair[0] for pair in scores]), block_diag(*(pair[1] for pair in scores))
 
 
 def maximise(posterior: Posterior, tolerance: float, clock: Clock) -> Maximum:
@@ -147,7 +150,7 @@ def _line_search(
     noise = 1e-13 * (abs(value) + posterior.model.values)
     for _ in range(6):
         trial = np.clip(here + length * direction, lower, upper)
-        found = evaluate(posterior.analysis, trial, posterior.evidence)
+        found = evaluate(posterior.analysis, trial, posterior.evidence, posterior.mean)
         if found is not None and found.log_posterior >= value + 1e-4 * max(gradient @ (trial - here), 0.0) - noise:
             return found
         length *= 0.3

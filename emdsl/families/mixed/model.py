@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from emdsl.families.mixed.correlation import Dynamics
 from emdsl.families.mixed.process import Process, RowPatterns, Whitening
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries, joined, widened
 
@@ -22,11 +23,19 @@ def distinct_rows(table: Floats) -> tuple[Ints, Ints]:
     """One position for each distinct row of a table, and the number of each row among those."""
     codes = np.zeros(len(table), dtype=np.int64)
     for column in table.T:
-        own = np.unique(column, return_inverse=True)[1]
-        codes = np.unique(codes * (own.max(initial=0) + 1) + own, return_inverse=True)[1]
+        ranks = np.unique(column, return_inverse=True)[1]
+        codes = np.unique(codes * (ranks.max(initial=0) + 1) + ranks, return_inverse=True)[1]
     example = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
     example[codes] = np.arange(len(codes))
     return example, codes
+
+
+def repeated(block: Floats, count: int) -> Sparse:
+    """A block-diagonal matrix of this many copies of a square block."""
+    size = len(block)
+    columns = (np.arange(count * size)[:, None] // size * size + np.arange(size)).ravel()
+    layout = np.tile(block.ravel(), count), columns, np.arange(count * size + 1) * size
+    return sparse.csr_array(layout, shape=(count * size,) * 2)
 
 
 @dataclass(frozen=True)
@@ -171,7 +180,7 @@ class Model:
 
     def whitenings(self, parameters: Floats) -> list[Whitening]:
         parts = zip(self.components, self.split(parameters), strict=True)
-        return [component.process.whitening(own, component.patterns) for component, own in parts]
+        return [component.process.whitening(part, component.patterns) for component, part in parts]
 
     def limits(self) -> Floats:
         return np.hstack([component.process.limits(component.patterns) for component in self.components])
@@ -184,12 +193,17 @@ class Model:
             components[index] = replace(components[index], process=process)
         return replace(self, components=tuple(components)), joined(parts)
 
+    def with_dynamics(self, forms: Sequence[Dynamics]) -> Model:
+        parts = zip(self.components, forms, strict=True)
+        components = (replace(part, process=replace(part.process, dynamics=form)) for part, form in parts)
+        return replace(self, components=tuple(components))
+
     def with_nodes(self, count: int, shared: bool) -> Model:
         """The same model with more nodes at the end, which nothing holds yet."""
         nodes, old = self.nodes + count, self.evidence
         padded = np.pad(old.precision, (0, count)), np.pad(old.shift, (0, count))
         return Model(
-            tuple(replace(own, design=widened(own.design, nodes)) for own in self.components),
+            tuple(replace(component, design=widened(component.design, nodes)) for component in self.components),
             Evidence(*padded, widened(old.equalities, nodes), old.targets),
             np.append(self.shared, np.full(count, shared)),
             np.pad(self.maximised, (0, count)),
@@ -198,11 +212,11 @@ class Model:
     def with_component(self, index: int, component: Component) -> Model:
         return replace(self, components=(*self.components[:index], component, *self.components[index + 1 :]))
 
-    def precision(self, parameters: Floats) -> Sparse:
-        """Of the nodes, (nodes, nodes), before the equalities."""
-        total = sparse.diags_array(self.evidence.precision, format="csr")
+    def precision(self, parameters: Floats, count: int | None = None) -> Sparse:
+        """Of the first `count` nodes given the rest, by default of all, before the equalities."""
+        total = sparse.diags_array(self.evidence.precision[:count], format="csr")
         for component, at in zip(self.components, self.whitenings(parameters), strict=True):
-            mixing = sparse.kron(sparse.eye_array(component.rows), at.root, format="csr")
-            whitened = mixing @ (component.filter(at) @ component.design)
-            total = total + whitened.T.tocsr() @ whitened
+            if (design := component.design[:, :count]).nnz:
+                whitened = repeated(at.root, component.rows) @ (component.filter(at) @ design)
+                total = total + whitened.T.tocsr() @ whitened
         return total.tocsr()

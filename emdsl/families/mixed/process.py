@@ -119,8 +119,8 @@ class Process:
         """(2, size)."""
         found = np.array([[-np.inf], [np.inf]]).repeat(self.size, axis=1)
         gaps = patterns.lags[:, :1]
-        for end, own in zip(found, correlation.limits(self.dynamics, gaps[np.isfinite(gaps)]), strict=True):
-            self.correlations(end)[:] = own[:, None]
+        for end, limit in zip(found, correlation.limits(self.dynamics, gaps[np.isfinite(gaps)]), strict=True):
+            self.correlations(end)[:] = limit[:, None]
         found[:, : self.responses] = [[-LOG_PRECISION_LIMIT], [LOG_PRECISION_LIMIT]]
         found[:, self._ends[4] :] = [[-3.0], [2.0]]
         return found
@@ -165,13 +165,13 @@ class Process:
 
     def squares(self, at: Whitening, moments: Floats) -> Floats:
         """The innovations' sums of products, with the prior's, from those of each pattern's windows."""
-        own = (at.filters @ moments @ at.filters.swapaxes(1, 2)).sum(axis=0)
-        return (own + own.T) / 2 + self.prior_squares * np.eye(self.responses)
+        products = (at.filters @ moments @ at.filters.swapaxes(1, 2)).sum(axis=0)
+        return (products + products.T) / 2 + self.prior_squares * np.eye(self.responses)
 
     def expected(self, at: Whitening, patterns: RowPatterns, moments: Floats) -> float:
         """EM's Q: the expected log posterior of complete data, up to a constant."""
-        own = self.squares(at, moments) - self.prior_squares * np.eye(self.responses)
-        return self.log_determinant(at, patterns) + self.log_prior(at) - 0.5 * float(np.sum(at.precision * own))
+        products = self.squares(at, moments) - self.prior_squares * np.eye(self.responses)
+        return self.log_determinant(at, patterns) + self.log_prior(at) - 0.5 * float(np.sum(at.precision * products))
 
     def score(self, at: Whitening, patterns: RowPatterns, moments: Floats) -> tuple[Floats, Floats]:
         """The gradient of Q, which is that of the log posterior, and the information of complete data."""
@@ -184,16 +184,16 @@ class Process:
         if self.size > self.covariance_size:
             column = np.arange(self.size - self.covariance_size) % k
             pulls = (at.precision @ at.filters @ moments)[:, column]
-            own = patterns.counts @ at.leading_derivatives - np.einsum("cpw,cpw->p", at.derivatives, pulls)
+            slope = patterns.counts @ at.leading_derivatives - np.einsum("cpw,cpw->p", at.derivatives, pulls)
             curvature = np.tensordot(at.derivatives @ moments, at.derivatives, axes=([0, 2], [0, 2]))
             curvature *= at.precision[np.ix_(column, column)]
             curvature += (column[:, None] == column) * (
                 (at.leading_derivatives.T * patterns.counts) @ at.leading_derivatives
             )
             if self.dynamics == "trend":
-                prior = np.pad(np.repeat(TREND_PRIOR, k), (0, len(own) - 3 * k))
-                own -= prior * at.parameters[self.covariance_size :]
+                prior = np.pad(np.repeat(TREND_PRIOR, k), (0, len(slope) - 3 * k))
+                slope -= prior * at.parameters[self.covariance_size :]
                 curvature += np.diag(prior)
-            gradient.append(own)
-            information.append(curvature + 0.1 * np.eye(len(own)))
+            gradient.append(slope)
+            information.append(curvature + 0.1 * np.eye(len(slope)))
         return np.concatenate(gradient), block_diag(*information)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.families.mixed.layout import PlacedGroup
-from emdsl.families.mixed.structure import plain_piece
+from emdsl.families.mixed.structure import plain_piece, with_known_factors
 from emdsl.families.mixed.summary import coefficient_map
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats, Sparse, from_entries
@@ -31,7 +31,7 @@ def record_of(fit: MixedFit) -> dict[str, Any]:
     layout, groups = fit.layout, []
     maps: list[Sparse] = []  # from the nodes to each estimate that has a row of the loadings
     for placed, small_sample in zip(layout.groups, fit.small_sample, strict=True):
-        group, first = placed.group, sum(own.shape[0] for own in maps)
+        group, first = placed.group, sum(rows.shape[0] for rows in maps)
         for piece in filter(None, map(plain_piece, group.terms)):
             layout.moments(group, piece)  # new rows may have holes where these had none
         table = layout.coefficients(placed, fit.parameters, fit.posterior.mean)
@@ -53,13 +53,13 @@ def record_of(fit: MixedFit) -> dict[str, Any]:
     return {
         "equations": [
             {
-                "line": own.line,
-                "response": own.response.label,
-                "baseline": [name for term in own.terms for name in term.baseline],
+                "line": equation.line,
+                "response": equation.response.label,
+                "baseline": [name for term in equation.terms for name in term.baseline],
             }
-            for own in fit.system.equations
+            for equation in fit.system.equations
         ],
-        "fingerprint": fingerprint(fit.system),
+        "fingerprint": fingerprint(with_known_factors(fit.system)),
         "dynamics": [component.process.dynamics for component in fit.model.components],
         "parameters": fit.parameters.tolist(),
         "scales": layout.scales.known,
@@ -77,36 +77,40 @@ def fingerprint(system: System) -> str:
         arrays = [equation.rows, equation.weights, *(system.columns[piece.column].values for piece in equation.pieces)]
         arrays += [term.codes for term in equation.terms]
         arrays += [equation.series.unit, equation.series.time] if equation.series else []
-        arrays += [array for own in equation.random_effects for array in (own.incidence.indices, own.covariates)]
+        arrays += [
+            array for effect in equation.random_effects for array in (effect.incidence.indices, effect.covariates)
+        ]
         for array in (*arrays, *(constant.group for constant in system.constants)):
             digest.update(b"" if array is None else np.nan_to_num(array.astype(float), nan=np.inf).tobytes())
     return digest.hexdigest()
 
 
 def _process(fit: MixedFit, component: int) -> dict[str, Any]:
-    process, own = fit.model.components[component].process, fit.model.split(fit.parameters)[component]
+    process, parameters = fit.model.components[component].process, fit.model.split(fit.parameters)[component]
     return {
         "dynamics": process.dynamics,
-        "covariance": own[: process.covariance_size].tolist(),
-        "correlations": process.correlations(own).tolist(),
-        "powers": process.powers(own).tolist(),
+        "covariance": parameters[: process.covariance_size].tolist(),
+        "correlations": process.correlations(parameters).tolist(),
+        "powers": process.powers(parameters).tolist(),
     }
 
 
 def _effects(fit: MixedFit, placed: PlacedGroup, maps: list[Sparse]) -> Iterator[dict[str, Any]]:
     """Each one's `first` is its first row of the loadings. It appends those rows to `maps`."""
-    for own in placed.effects:
-        effect = own.effect
+    for placed_effect in placed.effects:
+        effect = placed_effect.effect
         # A wide table's rows are known only by their numbers, which mean nothing in another table.
-        nodes = own.nodes[:0] if placed.group.equation.stacked and effect.times is None else own.nodes
+        nodes = (
+            placed_effect.nodes[:0] if placed.group.equation.stacked and effect.times is None else placed_effect.nodes
+        )
         yield {
             "group": effect.group,
             "terms": list(effect.terms),
             "levels": list(effect.levels[: len(nodes)]),
             "times": None if effect.times is None else effect.times.tolist(),
             "values": fit.posterior.mean[nodes].tolist(),
-            "first": sum(own.shape[0] for own in maps),
-            "process": _process(fit, own.component),
+            "first": sum(rows.shape[0] for rows in maps),
+            "process": _process(fit, placed_effect.component),
         }
         maps.append(
             from_entries(np.ones(nodes.size), np.arange(nodes.size), nodes.ravel(), (nodes.size, fit.model.nodes))
@@ -124,11 +128,11 @@ def _history(fit: MixedFit, placed: PlacedGroup, maps: list[Sparse]) -> dict[str
         [np.eye(process.responses), -process.slopes(fit.model.split(fit.parameters)[placed.component]).T]
     )
     to_errors = sparse.kron(sparse.eye_array(component.rows, format="csr")[last], errors, format="csr")
-    first = sum(own.shape[0] for own in maps)
+    first = sum(rows.shape[0] for rows in maps)
     maps.append(to_errors @ component.design)
     values = maps[-1] @ fit.posterior.mean + to_errors @ component.offset
     return {
-        "units": [series.units[own] for own in unit[last].tolist()],
+        "units": [series.units[number] for number in unit[last].tolist()],
         "times": series.time[placed.rows[last]].tolist(),
         "values": values.reshape(len(last), -1).tolist(),
         "first": first,
@@ -138,11 +142,11 @@ def _history(fit: MixedFit, placed: PlacedGroup, maps: list[Sparse]) -> dict[str
 def _loadings(fit: MixedFit, functions: Sparse) -> list[list[float]]:
     count, generator = functions.shape[0], np.random.default_rng(0)
     room = MOST_LOADINGS // max(count, 1)
-    columns = [functions @ own for own in fit.posterior.loadings(probes=len(fit.posterior.analysis.border) > room)]
+    columns = [functions @ run for run in fit.posterior.loadings(probes=len(fit.posterior.analysis.border) > room)]
     varying = np.flatnonzero(np.diff(functions[:, fit.posterior.analysis.local].indptr))
     if 0 < len(varying) <= MOST_DRAWS:
-        own = functions[varying]
-        values, vectors = np.linalg.eigh([own @ fit.posterior.solve_given_border(row.toarray()) for row in own])
+        rows = functions[varying]
+        values, vectors = np.linalg.eigh([rows @ fit.posterior.solve_given_border(row.toarray()) for row in rows])
         columns.append(np.zeros((count, len(varying))))
         columns[-1][varying] = vectors * np.sqrt(np.maximum(values, 0.0))
     elif len(varying):

@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.maximise import evaluate, first_posterior
 from emdsl.families.mixed.model import Component
-from emdsl.families.mixed.posterior import Analysis, Posterior
+from emdsl.families.mixed.posterior import Posterior
 from emdsl.inference.estimates import Coefficients
 from emdsl.ir.transforms import to_data
 from emdsl.numerics.arrays import Floats, Sparse, joined, scaled
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from emdsl.families.mixed.fit import MixedFit
 
 RATE = 0.7  # the share of the parameters' last position that a step is taken to remember
+STEPS = 12  # enough at that rate, since the chain starts near a true draw
+SWEEPS = 3  # of the walk in each step, where constraints call for it
 NEWTON_SHARE = 0.5  # how far a Metropolis proposal goes towards the mode
 
 
@@ -44,14 +47,14 @@ class MixedSampler(DataAugmentation):
         self.joint = fit.posterior.analysis if knowledge.is_exact else Analysis(self.model)
         working = self.layout.working(fit.posterior.mean)
         super().__init__(Walk(system, knowledge.exact, values, working, self._first_precision), RATE)
-        self.usual_draws = min(self.usual_draws, 1_000)
+        self.steps, self.usual_draws = STEPS, min(self.usual_draws, 1_000)
 
     def _first_precision(self) -> Sparse:
         return self._cell_precision(self.fit.parameters)
 
     def _cell_precision(self, parameters: Floats) -> Sparse:
         units = self.layout.modelled / self.layout.cell_spread
-        precision = scaled(self.model.precision(parameters)[: self.count][:, : self.count], units, units)
+        precision = scaled(self.model.precision(parameters, self.count), units, units)
         precision.eliminate_zeros()
         return precision
 
@@ -102,33 +105,34 @@ class MixedSampler(DataAugmentation):
     def chain(self, generator: np.random.Generator, settings: Settings) -> Iterator[State]:
         walk, (parameters, nodes) = self.walk, self.first_parameters(generator)
         values = self._values(nodes) if walk.is_free else self._first_values(nodes)
-        can_meet = (
-            len(self.fit.knowledge.exact) == walk.system.constraints.is_equality.sum() and self.layout.modelled.all()
-        )
+        all_exact = len(self.fit.knowledge.exact) == walk.system.constraints.is_equality.sum()
+        joint = first_posterior(self.joint, parameters) if all_exact and self.layout.modelled.all() else None
         given: Any = None
-        joint = first_posterior(self.joint, parameters) if can_meet else None
         while True:
             settings.clock.remaining()
-            # A joint draw of all nodes that happens to meet the inequalities is an exact one.
-            if joint is not None and (
-                walk.is_free or not self._breaks(nodes := joint.mean + joint.deviation(generator))
-            ):
-                nodes = joint.mean + joint.deviation(generator) if walk.is_free else nodes
-                values = self._values(nodes)
+            if (drawn := self._joint_draw(joint, generator)) is not None:
+                nodes, values = drawn, self._values(drawn)
             else:
                 effects = Posterior(self.fit.given_cells, parameters, held=self.fit.nodes_of(values))
                 nodes = effects.mean + effects.deviation(generator)
                 given = self.conditional((parameters, nodes))
-                values = walk.step(values, given, generator)
+                for _ in range(SWEEPS):
+                    values = walk.step(values, given, generator)
                 set_helpers(walk.system, values)
                 nodes[: self.count] = self.fit.nodes_of(values)[: self.count]
             yield State(values, (parameters, nodes), given)
             proposed = self._parameters(parameters, nodes, generator)
-            if joint is None or (drawn := evaluate(self.joint, proposed)) is not None:
-                parameters, joint = proposed, None if joint is None else drawn
+            if joint is None:
+                parameters = proposed
+            elif (moved := evaluate(self.joint, proposed)) is not None:
+                parameters, joint = proposed, moved
 
-    def _breaks(self, nodes: Floats) -> bool:
-        return bool(self.walk.faulty(self._values(nodes)).any())
+    def _joint_draw(self, joint: Posterior | None, generator: np.random.Generator) -> Floats | None:
+        """All nodes at once. A draw that happens to meet the inequalities is an exact one; any other is refused."""
+        if joint is None:
+            return None
+        nodes = joint.mean + joint.deviation(generator)
+        return nodes if self.walk.is_free or not self.walk.faulty(self._values(nodes)).any() else None
 
     def cells(self, state: State, settings: Settings) -> Floats:
         return super().cells(state, settings)[self.fit.index]

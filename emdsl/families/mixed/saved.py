@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from emdsl.errors import DataError
+from emdsl.errors import DataError, UsageError
+from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.constants import merge_constants
 from emdsl.families.mixed.correlation import PARAMETERS
 from emdsl.families.mixed.distribution import CellNormal, MixedDistribution
@@ -22,11 +23,11 @@ from emdsl.families.mixed.evidence import VAGUE, Knowledge
 from emdsl.families.mixed.fit import MixedFit
 from emdsl.families.mixed.layout import Layout, PlacedGroup
 from emdsl.families.mixed.model import Component
-from emdsl.families.mixed.posterior import Analysis, Posterior
+from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.record import fingerprint
 from emdsl.families.mixed.scaling import Scales, gaps_in_steps
-from emdsl.families.mixed.structure import Group, read_groups
-from emdsl.family import CellDistribution, Parameters
+from emdsl.families.mixed.structure import Group, read_groups, with_known_factors
+from emdsl.family import CellDistribution, Parameters, load_family
 from emdsl.ir.dependence import RandomEffect
 from emdsl.ir.system import Equation, Piece, System
 from emdsl.notices import Notice, listing
@@ -67,9 +68,9 @@ class Known:
 
     @staticmethod
     def of(record: Mapping[str, Any], names: Sequence[str], size: int, loadings: Floats) -> Known:
-        own = loadings[record["first"] :][: len(names) * size].reshape(len(names), size, loadings.shape[1])
+        rows = loadings[record["first"] :][: len(names) * size].reshape(len(names), size, loadings.shape[1])
         times = None if record["times"] is None else _numbers(record["times"], len(names))
-        return Known(tuple(names), _numbers(record["values"], len(names), size), own, times)
+        return Known(tuple(names), _numbers(record["values"], len(names), size), rows, times)
 
     def find(self, names: Sequence[str]) -> Ints:
         """The place of each of these names, or -1."""
@@ -80,9 +81,9 @@ class Known:
 class SavedGroup:
     def __init__(self, record: Mapping[str, Any], loadings: Floats) -> None:
         k, terms, estimated = len(record["coefficients"]), record["terms"], record["estimated"]
-        own = loadings[record["first"] :][: k * estimated].reshape(k, estimated, loadings.shape[1]).swapaxes(0, 1)
-        own = np.pad(own, ((0, len(terms) - estimated), (0, 0), (0, 0)))
-        self.coefficients = Known(tuple(terms), _numbers(record["coefficients"], k, len(terms)).T, own)
+        rows = loadings[record["first"] :][: k * estimated].reshape(k, estimated, loadings.shape[1]).swapaxes(0, 1)
+        rows = np.pad(rows, ((0, len(terms) - estimated), (0, 0), (0, 0)))
+        self.coefficients = Known(tuple(terms), _numbers(record["coefficients"], k, len(terms)).T, rows)
         self.baseline, self.directions = set(record["baseline"]), loadings.shape[1]
         self.implicit = [Piece(column, transform) for column, transform in record["implicit"]]
         self.small_sample = _numbers(record["small_sample"], 2, k)
@@ -98,20 +99,25 @@ class SavedGroup:
 
 class SavedModel(Parameters):
     def __init__(self, records: Sequence[Mapping[str, Any]]) -> None:
-        self.scales = Scales({name: own for record in records for name, own in record["scales"].items()}).known
+        self.scales = Scales({name: scale for record in records for name, scale in record["scales"].items()}).known
         self.groups: dict[str, SavedGroup] = {}
         tables = [np.array(record["loadings"], dtype=float, ndmin=2) for record in records]
         ends = np.cumsum([0, *(table.shape[1] for table in tables)])
         for record, table, first, last in zip(records, tables, ends, ends[1:], strict=False):
             loadings = np.pad(_numbers(table, *table.shape), ((0, 0), (first, ends[-1] - last)))
             self.groups |= {group["key"]: SavedGroup(group, loadings) for group in record["groups"]}
-        equations = [own for record in records for own in record["equations"]]
-        self.baselines = {(own["line"], own["response"]): set(own["baseline"]) for own in equations}
-        self.fitted = {own["fingerprint"]: (own["dynamics"], _numbers(own["parameters"], -1)) for own in records}
+        equations = [equation for record in records for equation in record["equations"]]
+        self.baselines = {(equation["line"], equation["response"]): set(equation["baseline"]) for equation in equations}
+        self.fitted = {
+            record["fingerprint"]: (record["dynamics"], _numbers(record["parameters"], -1)) for record in records
+        }
         if not all(form in PARAMETERS for forms, _ in self.fitted.values() for form in forms):
             raise ValueError("a series has an unknown form")
 
     def conditional(self, system: System, settings: Settings) -> CellDistribution:
+        if (refusal := load_family("em.mixed").refusal(system)) is not None:
+            raise UsageError(refusal)
+        system = with_known_factors(system)
         as_fitted = replace(system, equations=tuple(map(self._with_saved_baseline, system.equations)))
         if (known := self.fitted.get(fingerprint(as_fitted))) is not None:
             return MixedFit(as_fitted, settings, known).conditional(as_fitted, settings)
@@ -119,9 +125,9 @@ class SavedModel(Parameters):
         lines = {f"line {equation.line}" for equation in system.equations}
         implicit = [
             piece
-            for key, own in self.groups.items()
-            if key.partition(":")[0] in lines and all(piece.column in system.columns for piece in own.implicit)
-            for piece in own.implicit
+            for key, saved in self.groups.items()
+            if key.partition(":")[0] in lines and all(piece.column in system.columns for piece in saved.implicit)
+            for piece in saved.implicit
         ]
         groups = [self._with_saved_times(group) for group in read_groups(system, implicit)]
         given = _Given(Layout(system, groups, Scales(self.scales)), [self._saved(group) for group in groups])
@@ -181,16 +187,16 @@ class _Given:
         self.parameters = self.model.split(layout.start.copy())
         self._held: list[tuple[Ints, Floats, Floats]] = []
         self.corrections = np.array([[1.0], [np.inf]]).repeat(len(layout.cell_centre), axis=1)
-        for placed, own in zip(layout.groups, saved, strict=True):
-            self._set_process(placed.component, own.process, self._hold_coefficients(placed, own))
+        for placed, group in zip(layout.groups, saved, strict=True):
+            self._set_process(placed.component, group.process, self._hold_coefficients(placed, group))
             for effect in placed.effects:
-                known, process = own.effects[effect.effect.group, effect.effect.terms]
+                known, process = group.effects[effect.effect.group, effect.effect.terms]
                 self._hold(effect.nodes, known, known.find(effect.effect.levels))
                 self._set_process(effect.component, process, np.zeros(0))
-            if own.history is not None:
-                self._continue_series(placed, own.history)
+            if group.history is not None:
+                self._continue_series(placed, group.history)
             rows, responses = np.nonzero(placed.cells >= 0)
-            self.corrections[:, placed.cells[rows, responses]] = own.small_sample[:, responses]
+            self.corrections[:, placed.cells[rows, responses]] = group.small_sample[:, responses]
 
     def _hold(self, nodes: Ints, known: Known, places: Ints, scale: Floats | float = 1.0) -> None:
         """`nodes` is (names, size), and those whose place is -1 stay free."""
@@ -263,9 +269,9 @@ class _Given:
 
     def normal(self) -> CellNormal:
         model, count, parameters = self.model, len(self.layout.cell_centre), joined(self.parameters)
-        nodes, loadings = joined([own[0] for own in self._held], int), np.vstack([own[2] for own in self._held])
+        nodes, loadings = joined([entry[0] for entry in self._held], int), np.vstack([entry[2] for entry in self._held])
         held, values = np.zeros(model.nodes, dtype=bool), np.zeros(model.nodes)
-        held[nodes], values[nodes] = True, joined([own[1] for own in self._held])
+        held[nodes], values[nodes] = True, joined([entry[1] for entry in self._held])
         posterior, precision = Posterior(Analysis(model, held), parameters, held=values), model.precision(parameters)
         coupling, added = precision[:, nodes], np.zeros(count)
         for first in range(0, loadings.shape[1], 16):

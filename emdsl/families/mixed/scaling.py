@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -67,8 +68,8 @@ def gaps_in_steps(times: Floats, starts: np.ndarray, in_days: bool, scales: Scal
     def usual() -> list[float]:
         months = np.round(gaps / DAYS_IN_A_MONTH)
         monthly = in_days and len(gaps) and (months > 0).all() and np.abs(gaps - months * DAYS_IN_A_MONTH).max() < 3.6
-        own = months * DAYS_IN_A_MONTH if monthly else gaps
-        return [np.quantile(own, 0.5, method="lower") if len(gaps) else 1.0, bool(monthly)]
+        lengths = months * DAYS_IN_A_MONTH if monthly else gaps
+        return [np.quantile(lengths, 0.5, method="lower") if len(gaps) else 1.0, bool(monthly)]
 
     step, monthly = scales.get(name, usual)
     if monthly:  # February is as long as March
@@ -119,7 +120,7 @@ def fixed_design(system: System, group: Group, rows: Ints, raw: bool) -> FixedDe
         to_raw[np.ix_(at, at)] = rotation
         if intercept is not None:
             to_raw[intercept, at] = -centre @ rotation
-    values, places, columns = (joined([own[part] for own in entries]) for part in range(3))
+    values, places, columns = (joined([entry[part] for entry in entries]) for part in range(3))
     return FixedDesign(from_entries(values, places, columns, (len(rows), len(names))), to_raw.tocsr(), intercept)
 
 
@@ -130,7 +131,7 @@ def covariate_rotation(effect: RandomEffect, rows: Ints, scales: Scales, name: s
     for index, term in enumerate(effect.terms):
         if term != INTERCEPT:
             values = effect.covariates[rows, index]
-            centre, spread = scales.get(f"{name}, {term}", lambda own=values, term=term: moments(own, term, centred))  # type: ignore[misc]
+            centre, spread = scales.get(f"{name}, {term}", partial(moments, values, term, centred))
             rotation[index, index] = 1 / (spread or 1.0)
             rotation[0, index] -= centre / (spread or 1.0)
     return rotation

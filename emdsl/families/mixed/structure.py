@@ -48,6 +48,21 @@ def plain_piece(term: Term) -> Piece | None:
     return term.pieces[0] if len(term.pieces) == 1 and term.codes is None else None
 
 
+def with_known_factors(system: System) -> System:
+    """A factor whose holes the constraints have all filled, as `constant` does, is an ordinary factor again."""
+
+    def resolved(term: Term) -> Term:
+        if not term.given or any(len(system.columns[name].cells) for name, _ in term.given):
+            return term
+        applies = np.all([system.columns[name].values == value for name, value in term.given], axis=0)
+        return replace(term, codes=np.where(applies, 0 if term.codes is None else term.codes, -1), given=())
+
+    if not any(term.given for equation in system.equations for term in equation.terms):
+        return system
+    equations = (replace(equation, terms=tuple(map(resolved, equation.terms))) for equation in system.equations)
+    return replace(system, equations=tuple(equations))
+
+
 def read_groups(system: System, implicit: Collection[Piece] | None = None) -> list[Group]:
     """`implicit` names the predictors that get an equation; by default, those that have holes and none."""
     equations = system.equations
@@ -64,7 +79,8 @@ def implicit_notices(groups: Sequence[Group]) -> list[Notice]:
     for group in (group for group in groups if group.implicit):
         terms = [*dict.fromkeys(name.partition("[")[0] for name in group.names if name != INTERCEPT)] or ["1"]
         terms += [
-            f"({' + '.join(own.terms).replace(INTERCEPT, '1')} | {own.group})" for own in group.equation.random_effects
+            f"({' + '.join(effect.terms).replace(INTERCEPT, '1')} | {effect.group})"
+            for effect in group.equation.random_effects
         ]
         assumed = f"{', '.join(piece.label for piece in group.responses)} ~ {' + '.join(terms)}"
         names = listing(f"`{piece.column}`" for piece in group.responses)
@@ -79,7 +95,7 @@ def _check_forms(system: System) -> None:
             raise UsageError(f"line {equation.line}: `twoway` cannot be linked to random effects or `constant`")
         for other in system.equations[:index]:
             shared = {*(other.stacked or [other.response.column])} & {*(equation.stacked or [equation.response.column])}
-            rows = (rows_of(system, own) % len(system.table_rows) for own in (other, equation))
+            rows = (rows_of(system, one) % len(system.table_rows) for one in (other, equation))
             if shared and np.isin(next(rows), next(rows)).any():
                 raise UsageError(
                     f"lines {other.line} and {equation.line} both explain `{min(shared)}` on the same rows; "
@@ -188,10 +204,10 @@ def _split_constants(system: System, group: Group) -> Iterator[Group]:
     constants = {constant.column: constant for constant in system.constants}
     earlier: list[Term] = []
     for line in dict.fromkeys(constants[piece.column].line for piece in group.responses if piece.column in constants):
-        own = tuple(
+        responses = tuple(
             piece for piece in group.responses if piece.column in constants and constants[piece.column].line == line
         )
-        constant = constants[own[0].column]
+        constant = constants[responses[0].column]
         count = len(np.unique(constant.group[group.rows]))
         effects = tuple(
             effect
@@ -199,7 +215,7 @@ def _split_constants(system: System, group: Group) -> Iterator[Group]:
             if len(effect.levels) < count and effect.terms == (INTERCEPT,) and effect.times is None
         )
         equation = replace(group.equation, series=None, weights=None, free_weight_power=False, random_effects=effects)
-        yield _with_terms(system, replace(group, responses=own, equation=equation, constant=constant), earlier)
-        earlier += [Term((piece.label,), (piece,)) for piece in own]
+        yield _with_terms(system, replace(group, responses=responses, equation=equation, constant=constant), earlier)
+        earlier += [Term((piece.label,), (piece,)) for piece in responses]
     if rest := tuple(piece for piece in group.responses if piece.column not in constants):
         yield _with_terms(system, replace(group, responses=rest), earlier)

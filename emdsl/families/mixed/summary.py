@@ -27,7 +27,7 @@ def summary_of(fit: MixedFit) -> FitSummary:
         notices.append(Notice("not_converged", f"line {fit.layout.groups[0].group.line}: {message}"))
     return FitSummary(
         rss=np.nan,
-        df=int(sum(own[1].sum() for own in fit.small_sample)),
+        df=int(sum(corrections[1].sum() for corrections in fit.small_sample)),
         regressions=tuple(_regressions(fit)),
         notices=tuple(notices),
         likelihood=Likelihood(_log_likelihood(fit), fit.maximum.iterations, (), np.zeros(0), np.zeros((0, 0))),
@@ -37,8 +37,10 @@ def summary_of(fit: MixedFit) -> FitSummary:
 
 def coefficient_map(placed: PlacedGroup, response: int, nodes: int, slopes: Ints | None = None) -> Sparse:
     """(terms and then incomplete predictors, nodes): how the coefficients in the data's units change with the nodes."""
-    k, own = len(placed.group.responses), placed.coefficients[response]
-    found = placed.fixed.to_raw @ from_entries(np.ones(len(own)), np.arange(len(own)), own, (len(own), nodes))
+    k, chosen = len(placed.group.responses), placed.coefficients[response]
+    found = placed.fixed.to_raw @ from_entries(
+        np.ones(len(chosen)), np.arange(len(chosen)), chosen, (len(chosen), nodes)
+    )
     if slopes is not None and len(slopes):
         below = from_entries(1 / placed.spread[k:], np.arange(len(slopes)), slopes, (len(slopes), nodes))
         if (at := placed.fixed.intercept) is not None:
@@ -52,16 +54,16 @@ def coefficient_map(placed: PlacedGroup, response: int, nodes: int, slopes: Ints
 def _regressions(fit: MixedFit) -> Iterator[Regression]:
     posterior, groups = fit.uncertainty, fit.layout.groups
     maps = [
-        coefficient_map(placed, response, posterior.model.nodes, own)
+        coefficient_map(placed, response, posterior.model.nodes, added)
         for placed, slopes in zip(groups, fit.slope_nodes, strict=True)
-        for response, own in enumerate(slopes)
+        for response, added in enumerate(slopes)
     ]
     whole = sparse.vstack(maps, format="csr")
+    variances = ((whole[:, posterior.analysis.border] @ posterior.border_loadings()) ** 2).sum(axis=1)
     # A coefficient outside the border is a factor's, which depends on one node alone.
-    variances = sum(
-        (((whole @ own) ** 2).sum(axis=1) for own in posterior.loadings()), whole.power(2) @ posterior.local_variances()
-    )
-    errors = iter(np.split(np.sqrt(variances), np.cumsum([own.shape[0] for own in maps])))
+    if len(local := np.flatnonzero(np.diff(whole[:, posterior.analysis.local].indptr))):
+        variances[local] = whole[local].power(2) @ posterior.variances()
+    errors = iter(np.split(np.sqrt(variances), np.cumsum([rows.shape[0] for rows in maps])))
     for placed, supports in zip(groups, fit.knowledge.supports, strict=True):
         group, table = placed.group, fit.layout.coefficients(placed, fit.parameters, fit.posterior.mean)
         names = (*group.names, *(piece.label for piece in group.predictors))
@@ -73,7 +75,8 @@ def _regressions(fit: MixedFit) -> Iterator[Regression]:
 def _log_likelihood(fit: MixedFit) -> float | None:
     """None where it is only approximate, or is restricted and so depends on an arbitrary prior."""
     knowledge, layout = fit.knowledge, fit.layout
-    if not knowledge.is_exact or (layout.restricted and knowledge.open.any()):
+    approximate = not knowledge.is_exact or fit.posterior.analysis.border_root is not None
+    if approximate or (layout.restricted and knowledge.open.any()):
         return None
     value = fit.posterior.log_likelihood + knowledge.log_jacobian()
     for placed in layout.groups if layout.restricted else ():
@@ -89,13 +92,15 @@ def _variances(fit: MixedFit) -> Iterator[dict[str, Any]]:
     for placed in fit.layout.groups:
         group, k = placed.group, len(placed.group.responses)
         labels, spread = [piece.label for piece in group.responses], np.diag(placed.spread[:k])
-        for own in placed.effects:
-            members = [(label, term) for label in labels for term in own.effect.terms]
-            step = f"{group.key}, {own.effect.group}, step"
-            yield _describe(fit, own.component, members, np.kron(spread, own.rotation).astype(float), step) | {
+        for placed_effect in placed.effects:
+            members = [(label, term) for label in labels for term in placed_effect.effect.terms]
+            step = f"{group.key}, {placed_effect.effect.group}, step"
+            yield _describe(
+                fit, placed_effect.component, members, np.kron(spread, placed_effect.rotation).astype(float), step
+            ) | {
                 "line": group.line,
-                "group": own.effect.group,
-                "levels": len(own.effect.levels),
+                "group": placed_effect.effect.group,
+                "levels": len(placed_effect.effect.levels),
             }
         # The errors' variances are those at a weight of 1.
         process = fit.model.components[placed.component].process
@@ -120,9 +125,9 @@ def _describe(
     record: dict[str, Any] = {"members": found, "covariance": covariance.tolist()}
     if process.dynamics != "none":
         record["step"] = fit.layout.scales.known[step][0]
-        for member, own in zip(found, process.correlations(parameters).T, strict=True):
-            member["autocorrelation"] = float(correlation(process.dynamics, own, np.ones(1))[0])
-            member["form"] = "ar1" if process.dynamics == "ar1" else "trend" if own[2] < 0 else "noisy level"
+        for member, column in zip(found, process.correlations(parameters).T, strict=True):
+            member["autocorrelation"] = float(correlation(process.dynamics, column, np.ones(1))[0])
+            member["form"] = "ar1" if process.dynamics == "ar1" else "trend" if column[2] < 0 else "noisy level"
             if process.dynamics == "trend":
-                member |= dict(zip(("slow_rate", "fast_rate", "rough_share"), map(float, rates(own)), strict=True))
+                member |= dict(zip(("slow_rate", "fast_rate", "rough_share"), map(float, rates(column)), strict=True))
     return record

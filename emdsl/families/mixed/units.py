@@ -43,9 +43,9 @@ class Units:
         self.count = int(unit.max()) + 1
         self._rows = {placed.component: unit[placed.rows % len(unit)] for placed in layout.groups}
         least, most = np.full(model.nodes, self.count), np.full(model.nodes, -1)
-        for index, own in self._rows.items():
+        for index, row_units in self._rows.items():
             component = model.components[index]
-            owners = own[entry_rows(component.design) // component.process.channels]
+            owners = row_units[entry_rows(component.design) // component.process.channels]
             np.minimum.at(least, component.design.indices, owners)
             np.maximum.at(most, component.design.indices, owners)
         self.owner = np.where((least == most) & ~model.shared, least, SHARED)
@@ -68,8 +68,8 @@ class Units:
         keys = copy * model.nodes + original
 
         def moved(matrix: Sparse, copies: Ints) -> Sparse:
-            own = np.where(self.owner[matrix.indices] == SHARED, 0, copies[entry_rows(matrix)])
-            columns = np.searchsorted(keys, own * model.nodes + matrix.indices)
+            copy_of = np.where(self.owner[matrix.indices] == SHARED, 0, copies[entry_rows(matrix)])
+            columns = np.searchsorted(keys, copy_of * model.nodes + matrix.indices)
             return sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(keys)))
 
         components = []
@@ -93,7 +93,9 @@ class Units:
         evidence = Evidence(
             precision, evidence.shift[original], moved(evidence.equalities[rows], copies), evidence.targets[rows]
         )
-        reached = np.bincount(joined([own.design.indices for own in components], int), minlength=len(keys)) > 0
+        reached = (
+            np.bincount(joined([component.design.indices for component in components], int), minlength=len(keys)) > 0
+        )
         return Model(tuple(components), evidence, model.shared[original], model.maximised[original]), original, reached
 
     def _copies(self, owners: Ints, picks: Ints) -> tuple[Ints, Ints]:

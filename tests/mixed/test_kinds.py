@@ -1,0 +1,99 @@
+"""Dependent rows together with the other kinds of column."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dependent import clusters, panel
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
+from support import codes, fit
+
+import emdsl
+
+HEAD = "var y, x; factor school; method em"
+
+
+def censored_clusters():
+    frame = clusters(groups=25, holes=0)
+    return frame.assign(y=np.where(frame.y < 18, "<18", frame.y.astype(str)))
+
+
+def test_censored_cells_inform_the_fit_as_in_a_random_effects_tobit():
+    frame = censored_clusters()
+    result = fit(f"{HEAD}; censored y; y ~ x + (1 | school)", frame)
+    x, y = (frame[name].to_numpy().reshape(25, 6, 1) for name in ("x", "truth"))
+    points = np.linspace(-5, 5, 201)
+
+    def joint(theta):
+        """The log density of each school's data and effect, (schools, points)."""
+        mean, sd = theta[0] + theta[1] * x + theta[2] * points, theta[3]
+        return np.where(y < 18, norm.logcdf(18, mean, sd), norm.logpdf(y, mean, sd)).sum(axis=1) + norm.logpdf(points)
+
+    def deviance(theta):
+        return -logsumexp(joint(theta), axis=1).sum()
+
+    spreads = [record["members"][0]["sd"] for record in result.to_dict()["parts"][0]["variances"]]
+    ours = np.array([*result.coefficients.estimate, *spreads])
+    assert ours == pytest.approx(minimize(deviance, ours + 0.1).x, rel=0.005)
+    assert (result.cells.upper <= 18).all() and not codes(result)
+    mean = ours[0] + ours[1] * x + ours[2] * points
+    below = mean - ours[3] * np.exp(norm.logpdf((18 - mean) / ours[3]) - norm.logcdf(18, mean, ours[3]))
+    expected = (below * softmax(joint(ours), axis=1)[:, None]).sum(axis=2)[y[..., 0] < 18]
+    assert np.abs((result.cells.value - expected) / result.cells.se).max() < 0.05
+
+
+def test_draws_of_censored_cells_stay_in_their_intervals():
+    frame, model = censored_clusters(), f"{HEAD}; censored y; y ~ x + (1 | school)"
+    draws = np.array(
+        [filled.y[frame.truth < 18].astype(float) for filled in emdsl.draw(model.replace("; ", "\n"), frame, 4, jobs=1)]
+    )
+    assert draws.max() <= 18 and draws.mean() == pytest.approx(fit(model, frame).cells.value.mean(), abs=0.5)
+
+
+def test_a_series_that_never_falls_keeps_rising_in_whole_numbers():
+    frame = pd.DataFrame({"t": np.arange(60), "truth": np.random.default_rng(0).geometric(0.1, 60).cumsum()})
+    frame["y"] = frame.truth.mask(frame.t.isin([0, 7, 8, 9, 20, 31, 32, 45, 59]))
+    model = "var y, t; method em; series t; y ~ t; y >= lag(y); y >= 0; integer y"
+    result = fit(model, frame)
+    for filled in (result.data, *emdsl.draw(model.replace("; ", "\n"), frame, 2, jobs=1)):
+        assert filled.y.is_monotonic_increasing and filled.y[0] >= 0 and (filled.y % 1 == 0).all()
+    assert (result.cells.lower.to_numpy() >= frame.y.ffill().fillna(0)[frame.y.isna()].to_numpy()).all()
+
+
+def test_a_date_column_may_be_the_time_or_a_response():
+    frame = panel(units=8, periods=8)
+    start = pd.Timestamp("2020-01-01")
+    dated = frame.assign(
+        t=start + pd.to_timedelta(7 * frame.t, "D"), y=start + pd.to_timedelta(frame.y.round() * 10, "D")
+    )
+    model = "var x; factor unit; method em; series t by unit; y ~ x + (1 | unit)"
+    days = (fit(f"date t, y; {model}", dated).data.y - start).dt.days
+    assert days.to_numpy() == pytest.approx(
+        fit(f"var y; {model}", frame.assign(y=frame.y.round() * 10)).data.y, abs=0.51
+    )
+
+
+def test_a_constant_factor_is_copied_within_its_group():
+    frame = clusters()
+    kind = np.where(frame.index // 6 % 2, "urban", "rural")
+    model = f"{HEAD}; factor kind; constant kind by school; y ~ x + kind + (1 | school)"
+    result = fit(model, frame.assign(kind=np.where(frame.index % 6 > 1, kind, None)))
+    assert result.data.kind.tolist() == kind.tolist()
+    assert result.data.y.to_numpy() == pytest.approx(fit(model, frame.assign(kind=kind)).data.y.to_numpy())
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "ordered y; y ~ x + (1 | school)",
+        "factor g; g ~ x + (1 | school); y ~ x",
+        "factor g; y ~ x + g + (1 | school)",
+        "y ~ x + (1 | school); y = 0 or y >= 5",
+        "y ~ x + (1 | school); sample weights w",
+    ],
+)
+def test_check_refuses_the_kinds_that_do_not_combine(lines):
+    frame = clusters().assign(y=lambda table: table.y.round(), g=np.resize(["a", "b", None], 120), w=2.0)
+    with pytest.raises(emdsl.UsageError, match=r"line \d: `method em` cannot combine .* with random effects"):
+        emdsl.check(f"{HEAD}; {lines}".replace("; ", "\n"), frame)
