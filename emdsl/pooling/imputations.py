@@ -74,5 +74,5 @@ def _refuse_missing(data: Data, name: str, missing: Mask) -> None:
     if missing.any():
         raise DataError(
             f"row {data.rows[np.argmax(missing)] + 1}: `{name}` is missing in imputation {data.group[NUMBER]}. "
-            "Add it to the model that draws"
+            "Add it to the model that draws; or, if `skip` left it empty, leave those rows out with `where`"
         )
