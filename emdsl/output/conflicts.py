@@ -16,8 +16,8 @@ def conflict_section(skipped: Sequence[Record], repaired: Sequence[Record], most
         return Section()
     values = ["old", "value"] if repaired else []
     rows = [
-        [own["variable"], str(own["row"]), *(figure(own[key]) for key in values), "; ".join(own["rules"])]
-        for own in found[:most]
+        [record["variable"], str(record["row"]), *(figure(record[key]) for key in values), "; ".join(record["rules"])]
+        for record in found[:most]
     ]
     note = f"and {len(found) - most:,} more: --json lists them" if len(found) > most else ""
     title = "Observed cells that were changed" if repaired else "Cells left empty, where the constraints conflict"

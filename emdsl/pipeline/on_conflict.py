@@ -67,8 +67,7 @@ def repair(data: Data, clock: Clock) -> tuple[Data, list[Disputed]]:
     if not changes:
         return data, []
     rows = {name: np.array([cell.row for cell in changes if cell.variable == name], dtype=int) for name in changeable}
-    emptied = data.table.filled({name: (own, np.full(len(own), np.nan)) for name, own in rows.items() if len(own)})
-    return Data(data.model, emptied), sorted(changes, key=lambda cell: cell.row)
+    return data.hiding(rows), sorted(changes, key=lambda cell: cell.row)
 
 
 def is_skipped(skipped: Sequence[Disputed], variable: str, rows: Ints) -> Mask:
@@ -114,7 +113,11 @@ def _describe(data: Data, system: System, rows: Ints) -> tuple[dict[int, str], s
 def _changeable_columns(data: Data) -> list[str]:
     """The plain numeric variables, but for those that the model needs complete, or whose holes it counts."""
     model = data.model
-    fixed = {name.name for name in (*model.dates, *model.censored, model.weights, model.sample_weights) if name}
+    fixed = {
+        name.name
+        for name in (*model.factors, *model.dates, *model.censored, model.weights, model.sample_weights)
+        if name
+    }
     fixed |= {scale.column.name for scale in model.ordered}
     fixed |= {use.name for use in _needed_complete(model)}
     return [name for name in data.variables if name not in fixed]
@@ -122,7 +125,7 @@ def _changeable_columns(data: Data) -> list[str]:
 
 def _needed_complete(model: nodes.Model) -> Iterator[nodes.Name | nodes.CellRef]:
     yield from (*model.split_by, *model.key, *(model.series.time if model.series else ()))
-    yield from names_in(model.keep, *(own.where for own in model.equations), *(own.where for own in model.totals))
+    yield from names_in(model.keep, *(line.where for line in model.equations), *(line.where for line in model.totals))
     for constraint in model.constraints:
         yield from (*constraint.by, *names_in(constraint.where, constraint.within))
         totals = [node for side in sides(constraint) for node in walk(side) if isinstance(node, nodes.Aggregate)]
@@ -143,7 +146,7 @@ def _changes(data: Data, changeable: list[str], clock: Clock) -> list[Disputed]:
         held = {
             name: system.cells.row[nonlinear & (system.cells.variable == at)] for at, name in enumerate(data.variables)
         }
-        system = bind(rules_alone.hiding({name: np.setdiff1d(own, held[name]) for name, own in rows.items()}))[0]
+        system = bind(rules_alone.hiding({name: np.setdiff1d(every, held[name]) for name, every in rows.items()}))[0]
 
     values = np.column_stack([data.numbers(name) for name in data.variables])
     observed, plausibility = np.full((2, len(system.cells)), np.nan)

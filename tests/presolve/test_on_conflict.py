@@ -183,3 +183,10 @@ def test_the_retailers_are_filled_but_for_one_row():
     model, path, before, _, _ = retailers()
     result = emdsl.solve(model, path, on_conflict="skip")
     assert np.flatnonzero(np.isnan(result.data[list(before)].to_numpy().astype(float)).any(axis=1)).tolist() == [31]
+
+
+def test_repair_beside_a_factor_with_holes():
+    frame = accounts(0, rows=40, errors=0, holes=0)[list("abt")].assign(kind=[None, *["x", "y", "y"] * 13])
+    spoilt = frame.assign(a=frame.a.mask(frame.index == 5, 1e6))
+    result = fit("var a, b; factor kind; method em; a, b, kind ~ 1; a + b = t", spoilt, on_conflict="repair")
+    assert result.data.a.tolist() == frame.a.tolist() and result.data.kind.notna().all()
