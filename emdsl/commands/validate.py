@@ -13,9 +13,11 @@ import numpy as np
 from emdsl.commands.hiding import FEWEST_LEFT, Holes, choose_hidden, groups_of_totals
 from emdsl.commands.inputs import ModelLike, as_model, with_columns
 from emdsl.commands.runs import Timeline, constant_groups, timeline_of
-from emdsl.compile.conditions import holds
+from emdsl.compile.coding import Levels, levels_of, read_data
 from emdsl.compile.data import Data
 from emdsl.compile.names import column_names
+from emdsl.compile.totals import finest_in_table
+from emdsl.compile.undecided import Conditions
 from emdsl.errors import ConflictError, EmdslError, EstimationError, TimeLimitError, UsageError
 from emdsl.inference.hessian import t_quantile
 from emdsl.notices import Notice, count, listing
@@ -48,7 +50,12 @@ class Validation(Printable):
     def scores(self) -> Any:
         """A frame with one row for each model and baseline."""
         kinds = {"model": str, "rmse": float, "mae": float, "coverage": float, "cells": int, "failed": int}
-        return self.source.like(as_columns(self.records, kinds))
+        kinds |= {"misclassified": float} if self._has_levels else {}
+        return self.source.like(as_columns([{"misclassified": None} | record for record in self.records], kinds))
+
+    @property
+    def _has_levels(self) -> bool:
+        return any("misclassified" in record for record in self.records)
 
     def to_dict(self) -> dict[str, Any]:
         head = {"schema": SCHEMA, "hide": self.hide, "rounds": self.rounds, "level": self.level}
@@ -58,23 +65,27 @@ class Validation(Printable):
     def sections(self) -> list[Section]:
         rows = [
             [
-                own["model"] if len(own["model"]) <= 48 else "..." + own["model"][-45:],
-                figure(own["rmse"], 3),
-                figure(own["mae"], 3),
-                "-" if own["coverage"] is None else f"{own['coverage']:.1%}",
-                f"{own['cells']:,}",
-                f"{own['failed']:,}",
+                record["model"] if len(record["model"]) <= 48 else "..." + record["model"][-45:],
+                figure(record["rmse"], 3),
+                figure(record["mae"], 3),
+                "-" if record["coverage"] is None else f"{record['coverage']:.1%}",
+                f"{record['cells']:,}",
+                f"{record['failed']:,}",
             ]
-            for own in self.records
+            for record in self.records
         ]
         title = (
             f"Hid {100 * self.hide:g}% of the known cells of {listing(self.columns)}, in {count(self.rounds, 'round')}"
         )
         header = ["model", "RMSE", "MAE", f"in {100 * self.level:g}% interval", "cells", "failed rounds"]
         note = "Errors are in standard deviations of each column."
+        if self._has_levels:
+            header.append("wrong levels")
+            for row, record in zip(rows, self.records, strict=True):
+                row.append(f"{record['misclassified']:.1%}" if "misclassified" in record else "-")
         if self.deduced:
             note += f" Not scored: {count(self.deduced, 'hidden cell')} that the constraints deduce."
-        return [Section(title, header, rows, "lrrrrr", note)]
+        return [Section(title, header, rows, "l" + "r" * (len(header) - 1), note)]
 
 
 def validate(
@@ -126,13 +137,16 @@ def validate(
     for number, model in enumerate(parsed, 1):
         name = (
             model.source.name
-            if [own.source.name for own in parsed].count(model.source.name) == 1
+            if [other.source.name for other in parsed].count(model.source.name) == 1
             else f"model {number}"
         )
-        contenders[name] = Data(model, table)
-        make_plans(contenders[name])  # a fault of the model itself is an error, not a failed round
-        if model.constraints or model.integers:
-            contenders[f"{name} without constraints"] = Data(replace(model, constraints=(), integers=()), table)
+        contenders[name] = read_data(model, table)
+        make_plans(contenders[name], settings.clock)  # a fault of the model itself is an error, not a failed round
+        if model.constraints or model.integers or model.either_or or model.totals:
+            # With no column, a `total` still says which rows are the finest and how the codes nest.
+            totals = tuple(replace(total, columns=()) for total in model.totals)
+            free = replace(model, constraints=(), integers=(), either_or=(), totals=totals)
+            contenders[f"{name} without constraints"] = read_data(free, table)
 
     return score_on_hidden_cells(contenders, hide, rounds, settings)
 
@@ -141,7 +155,8 @@ def score_on_hidden_cells(contenders: dict[str, Data], hide: float, rounds: int,
     """The rounds themselves, for named models that have read one table. The report runs them too."""
     level, seed, table = settings.level, settings.seed, next(iter(contenders.values())).table
     values, holes = _holes(list(contenders.values()))
-    truth = {name: own for (name, own), scored in zip(values.items(), holes.scored, strict=True) if scored}
+    truth = {name: column for (name, column), scored in zip(values.items(), holes.scored, strict=True) if scored}
+    levels = _levels(list(contenders.values()))
     chosen = (choose_hidden(holes, hide, np.random.default_rng([seed, index])) for index in range(rounds))
     masks = [dict(zip(values, map(np.flatnonzero, hidden.T), strict=True)) for hidden in chosen]
     tasks = [(name, mask) for name in contenders for mask in masks]
@@ -149,19 +164,19 @@ def score_on_hidden_cells(contenders: dict[str, Data], hide: float, rounds: int,
     outcomes = {name: answers[at * rounds : (at + 1) * rounds] for at, name in enumerate(contenders)}
     if holes.timeline is not None:
         outcomes["straight line"] = [_straight_lines(holes.timeline, values, mask, list(truth)) for mask in masks]
-    outcomes["column mean"] = [_column_means(truth, mask, level) for mask in masks]
+    outcomes["column mean"] = [_column_means(truth, levels, mask, level) for mask in masks]
     warnings = [
         Notice(
             "failed_rounds",
             f"{name}: {len(failures)} of {count(rounds, 'round')} failed and are not scored. The first: {failures[0]}",
         )
-        for name, own in outcomes.items()
-        if (failures := [outcome for outcome in own if isinstance(outcome, EmdslError)])
+        for name, answered in outcomes.items()
+        if (failures := [outcome for outcome in answered if isinstance(outcome, EmdslError)])
     ]
-    warnings += dict.fromkeys(notice for own in contenders.values() for notice in reading_notices(own))
+    warnings += dict.fromkeys(notice for contender in contenders.values() for notice in reading_notices(contender))
     scored = _without_deduced(outcomes, masks, list(truth))
-    deduced = sum(len(mask[name]) - len(own[name]) for mask, own in zip(masks, scored, strict=True) for name in truth)
-    records = [_record(name, own, scored, truth) for name, own in outcomes.items()]
+    deduced = sum(len(mask[name]) - len(left[name]) for mask, left in zip(masks, scored, strict=True) for name in truth)
+    records = [_record(name, answered, scored, truth, levels) for name, answered in outcomes.items()]
     return Validation(hide, rounds, level, list(truth), records, warnings, table, deduced)
 
 
@@ -176,6 +191,17 @@ def _models(
     return [as_model(model, params={name: params[name] for name in params if name in model.params}) for model in found]
 
 
+def _levels(contenders: list[Data]) -> dict[str, Levels]:
+    """Of each column that has them, by the table's name for it. Models are compared on the same codes."""
+    found: dict[str, Levels] = {}
+    for data in contenders:
+        for name, given in levels_of(data).items():
+            other = found.setdefault(data.table.resolve(name) or name, given)
+            if (other.names, other.values) != (given.names, given.values):
+                raise UsageError(f"the models give `{name}` different levels, so validate them one at a time")
+    return found
+
+
 def _by_table_row(data: Data, values: Any, elsewhere: Any) -> Any:
     spread = np.full(data.table.n_rows, elsewhere)
     spread[data.rows] = values
@@ -185,11 +211,13 @@ def _by_table_row(data: Data, values: Any, elsewhere: Any) -> Any:
 def _explained(data: Data) -> dict[str, Mask]:
     """For each response, the rows of the table on which an equation explains it."""
     found: dict[str, Mask] = {}
+    finest = finest_in_table(data) if data.model.totals else None
     for equation in data.model.equations:
         for atom in equation.columns if isinstance(equation, nodes.TwoWay) else (equation.response,):
             if atom.name in data.variables:
                 column = data.table.resolve(atom.name) or atom.name
-                found[column] = _by_table_row(data, holds(equation.where, data), False) | found.get(column, False)
+                rows = _by_table_row(data, Conditions(data).settle(equation.where, finest)[0], False)
+                found[column] = rows | found.get(column, False)
     return found
 
 
@@ -201,16 +229,18 @@ def _holes(contenders: list[Data]) -> tuple[dict[str, Floats], Holes]:
     values: dict[str, Floats] = {}
     missing: dict[str, Mask] = {}
     for data in contenders:
+        kept = np.zeros(data.table.n_rows, dtype=bool)  # rows outside `keep` read as missing, but are no holes
+        kept[np.concatenate([group.rows for group in data.split()])] = True
         for name in data.variables:
             column = data.table.resolve(name) or name
             values.setdefault(column, _by_table_row(data, data.numbers(name), np.nan))
-            absent = _by_table_row(data, np.isnan(data.numbers(name)), False)
+            absent = _by_table_row(data, np.isnan(data.numbers(name)), False) & kept
             missing[column] = absent | missing.get(column, False)
     explained = [_explained(data) for data in contenders]
-    shared = [name for name in explained[0] if all(name in own for own in explained)]
+    shared = [name for name in explained[0] if all(name in responses for responses in explained)]
     shared = [name for name in shared if missing[name].any()] or shared
     known = {name: ~np.isnan(values[name]) & ~missing[name] for name in values}
-    scorable = {name: np.all([known[name], *(own[name] for own in explained)], axis=0) for name in shared}
+    scorable = {name: np.all([known[name], *(responses[name] for responses in explained)], axis=0) for name in shared}
     scorable = {name: rows for name, rows in scorable.items() if rows.sum() > FEWEST_LEFT}
     if not scorable:
         raise UsageError("there are no cells to hide: no column with known values is a response in every model")
@@ -239,9 +269,10 @@ def _impute(contenders: dict[str, Data], scored: list[str], settings: Settings, 
         return error
     found = {}
     for name in scored:
-        own = cells.take((cells.variable == data.variables.index(spelled[name])) & np.isin(cells.row, hidden[name]))
-        own = own.take(np.argsort(own.row))  # `split by` groups come one after another
-        found[name] = np.array([own.value, own.lower, own.upper, own.has("deduced")])
+        column = cells.take((cells.variable == data.variables.index(spelled[name])) & np.isin(cells.row, hidden[name]))
+        found[name] = np.ones((4, len(hidden[name])))  # a cell that a conflict left empty is not scored
+        unscored = column.has("deduced") | column.has("skipped")
+        found[name][:, np.searchsorted(hidden[name], column.row)] = column.value, column.lower, column.upper, unscored
     return found
 
 
@@ -249,7 +280,7 @@ def _without_deduced(outcomes: dict[str, list[Outcome]], masks: list[Hidden], sc
     """The cells to score in each round. What any model deduced leaves every outcome, so that all share their cells."""
     remaining = []
     for index, mask in enumerate(masks):
-        solved = [outcome for own in outcomes.values() if isinstance(outcome := own[index], dict)]
+        solved = [outcome for answered in outcomes.values() if isinstance(outcome := answered[index], dict)]
         kept = {name: ~np.any([outcome[name][3] for outcome in solved], axis=0) for name in scored}
         for outcome in solved:
             outcome.update({name: outcome[name][:3, kept[name]] for name in scored})
@@ -257,13 +288,17 @@ def _without_deduced(outcomes: dict[str, list[Outcome]], masks: list[Hidden], sc
     return remaining
 
 
-def _column_means(truth: dict[str, Floats], hidden: Hidden, level: float) -> Outcome:
+def _column_means(truth: dict[str, Floats], levels: dict[str, Levels], hidden: Hidden, level: float) -> Outcome:
+    """For a column with levels, its commonest one."""
     found = {}
     for name, values in truth.items():
         known = np.delete(values, hidden[name])
         known = known[~np.isnan(known)]
         half = t_quantile((1 + level) / 2, len(known) - 1) * known.std(ddof=1) * np.sqrt(1 + 1 / len(known))
         mean = known.mean()
+        if name in levels:
+            distinct, counts = np.unique(known, return_counts=True)
+            mean, half = distinct[np.argmax(counts)], np.nan
         found[name] = np.repeat([[mean], [mean - half], [mean + half], [0.0]], len(hidden[name]), axis=1)
     return found
 
@@ -276,29 +311,36 @@ def _straight_lines(timeline: Timeline, values: dict[str, Floats], hidden: Hidde
     found = {}
     for name, given, line in zip(values, table.T, timeline.straight_lines(table).T, strict=True):
         if name in scored:
-            own = np.nan_to_num(line[hidden[name]], nan=np.nanmean(given))
-            found[name] = np.array([own, own * np.nan, own * np.nan, np.zeros(len(own))])
+            points = np.nan_to_num(line[hidden[name]], nan=np.nanmean(given))
+            found[name] = np.array([points, points * np.nan, points * np.nan, np.zeros(len(points))])
     return found
 
 
-def _record(model: str, outcomes: Sequence[Outcome], masks: list[Hidden], truth: dict[str, Floats]) -> dict[str, Any]:
+def _record(
+    model: str, outcomes: Sequence[Outcome], masks: list[Hidden], truth: dict[str, Floats], levels: dict[str, Levels]
+) -> dict[str, Any]:
     solved = [(outcome, mask) for outcome, mask in zip(outcomes, masks, strict=True) if isinstance(outcome, dict)]
-    errors, covered = {}, {}
+    errors, covered, wrong = {}, {}, {}
     for name, values in truth.items():
         actual = np.concatenate([np.zeros(0), *(values[mask[name]] for _, mask in solved)])
         value, lower, upper = np.hstack([np.zeros((3, 0)), *(outcome[name] for outcome, _ in solved)])
         errors[name] = (value - actual) / (np.nanstd(values, ddof=1) or 1.0)
+        wrong[name] = value != actual if name in levels else np.zeros(0, dtype=bool)
+        if name in levels and not levels[name].ordered:
+            errors[name] = np.zeros(0)
         rounding = 1e-9 * np.abs(actual)
         covered[name] = ((lower - rounding <= actual) & (actual <= upper + rounding))[~np.isnan(lower)]
-    overall = _scores(np.concatenate(list(errors.values())), np.concatenate(list(covered.values())))
-    columns = {name: _scores(errors[name], covered[name]) for name in truth}
+    overall = _scores(*(np.concatenate(list(by_column.values())) for by_column in (errors, covered, wrong)))
+    columns = {name: _scores(errors[name], covered[name], wrong[name]) for name in truth}
+    overall["cells"] = sum(record["cells"] for record in columns.values())
     return {"model": model, **overall, "failed": len(outcomes) - len(solved), "columns": columns}
 
 
-def _scores(errors: Floats, covered: Mask) -> dict[str, Any]:
+def _scores(errors: Floats, covered: Mask, wrong: Mask) -> dict[str, Any]:
     return {
         "rmse": finite(np.sqrt(np.mean(errors**2))) if len(errors) else None,
         "mae": finite(np.abs(errors).mean()) if len(errors) else None,
         "coverage": float(covered.mean()) if len(covered) else None,
-        "cells": len(errors),
+        "cells": max(len(errors), len(wrong)),
+        **({"misclassified": float(wrong.mean())} if len(wrong) else {}),
     }

@@ -23,6 +23,10 @@ def split(system: System, by_column: bool = False) -> list[System]:
         return [system]
     row_labels, cell_labels = linked(_incidence(system, by_column))
     equation_labels = row_labels[: len(equations)]
+    for equation, label in zip(equations, equation_labels, strict=True):
+        if equation.under_totals:  # a missing total stays with its column, even if `within` is all that it depends on
+            loose = np.setdiff1d(cell_labels[system.columns[equation.response.column].cells], equation_labels)
+            row_labels[np.isin(row_labels, loose)] = cell_labels[np.isin(cell_labels, loose)] = label
     constraint_labels, cell_labels = (
         np.where(np.isin(labels, equation_labels), labels, -1)
         for labels in (row_labels[len(equations) :][: len(system.constraints)], cell_labels[:size])
