@@ -1,0 +1,195 @@
+"""A system's cells under fitted models: their estimates, and draws of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from emdsl.families.mixture.calibration import SCORES
+from emdsl.families.mixture.constrained import Constrained, QuantileFunctions, binding_rows
+from emdsl.families.mixture.copula import score_precision
+from emdsl.families.mixture.margins import Levels, Numbers, nearest_allowed
+from emdsl.families.mixture.model import Forecast
+from emdsl.inference.estimates import CellEstimates
+from emdsl.ir.kinds import LevelProbabilities
+from emdsl.ir.system import System
+from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, joined
+from emdsl.settings import Settings
+
+
+class Completion:
+    """The cells of a system, under its bounds and plain constraints.
+
+    `directions` orders each forecast's levels for draws. `source`, (cells,), gives each cell's number in the forecasts,
+    where that is not its own.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        forecasts: Sequence[Forecast],
+        directions: Sequence[Floats] | None = None,
+        source: Ints | None = None,
+    ) -> None:
+        self.system, self.forecasts, self.directions = system, forecasts, directions
+        self.smooth: list[Numbers] = []  # those that can be moved to meet a constraint
+        self.gapped: list[Numbers] = []
+        self.factors: list[Levels] = []
+        self.owner = np.full(len(system.cells), -1)  # the forecast that each cell takes its distribution from
+        self.tables = [forecast.table.cells for forecast in forecasts]  # (rows, variables) each: the cell, or -1
+        if source is not None:
+            self.tables = [
+                np.where(np.isin(table, source), np.searchsorted(source, table), -1) for table in self.tables
+            ]
+        for index, (forecast, table) in enumerate(zip(forecasts, self.tables, strict=True)):
+            for variable, found in enumerate(forecast.by_variable):
+                cells = table[forecast.table.cells[:, variable] >= 0, variable]
+                if (new := (cells >= 0) & (self.owner[cells] < 0 if len(self.owner) else False)).any():
+                    self._add(index, variable, cells[new], found[new])
+        self.modelled = self.owner >= 0
+        self.margins: list[Numbers | Levels] = [*self.smooth, *self.gapped, *self.factors]
+
+    def _add(self, index: int, variable: int, cells: Ints, found: Floats) -> None:
+        ensemble, self.owner[cells] = self.forecasts[index].model.ensemble, index
+        coder, bounds = (
+            ensemble.coding.coders[variable],
+            np.array([self.system.cells.lower[cells], self.system.cells.upper[cells]]),
+        )
+        if coder.points is not None:
+            span = ensemble.coding.spans[variable]
+            places = coder.points @ (np.ones(coder.width) if self.directions is None else self.directions[index][span])
+            present = self.system.kind(coder.variable.name).levels
+            self.factors.append(_levels(cells, found, places, coder.variable.levels, present).bounded(bounds))
+        elif len(coder.variable.support) > 1:
+            self.gapped.append(Numbers(ensemble, variable, cells, found, bounds))
+        else:
+            self.smooth.append(Numbers(ensemble, variable, cells, found))
+
+    def of_cells(self, system: System, cells: Ints) -> Completion:
+        """For a system whose unknowns are these of the cells, which ascend."""
+        return Completion(system, self.forecasts, self.directions, cells)
+
+    def log_chances(self, cells: Ints, lower: Floats, upper: Floats) -> Floats:
+        """That each of these cells, which may repeat, lies between these values: all (entries,)."""
+        lower, upper = (
+            np.maximum(lower, self.system.cells.lower[cells]),
+            np.minimum(upper, self.system.cells.upper[cells]),
+        )
+        found = np.zeros(len(cells))
+        for margin in self.margins:
+            if (held := np.isin(cells, margin.cells)).any():
+                found[held] = margin.take(np.searchsorted(margin.cells, cells[held])).log_chance(
+                    lower[held], upper[held]
+                )
+        return np.where(lower <= upper, np.maximum(found, -500), -np.inf)
+
+    def at(self, scores: Floats) -> Floats:
+        """(cells,): the values at these normal scores, (cells,); NaN for a cell with no equation."""
+        values = np.full(len(scores), np.nan)
+        for margin in self.margins:
+            values[margin.cells] = margin.at(scores[margin.cells, None])[:, 0]
+        return values
+
+    @cached_property
+    def ranges(self) -> Floats:
+        """(2, cells): how far each can go without the constraints."""
+        ranges = np.array([self.system.cells.lower, self.system.cells.upper])
+        for margin in (*self.smooth, *self.gapped):
+            ranges[:, margin.cells] = margin.at(SCORES[[0, -1]]).T
+        return ranges
+
+    @cached_property
+    def binding(self) -> Mask:
+        """(constraint rows,): those that could matter. `estimates` adds any that the others make matter."""
+        cells = self.system.cells
+        return binding_rows(self.system, np.clip(self.ranges, cells.lower, cells.upper))
+
+    def constrained(self, rows: Mask, free: Floats) -> Constrained | None:
+        """None where neither these constraint rows nor any bound can change a cell. `free` is (cells,)."""
+        system, cells = self.system, self.system.cells
+        touched = (self.ranges[0] < cells.lower) | (self.ranges[1] > cells.upper) | ~self.modelled
+        touched |= system.constraints.function.pattern().T @ rows.astype(float) > 0
+        movable = ~self.modelled
+        for margin in self.smooth:
+            movable[margin.cells] = True
+        if not (touched & movable).any():
+            return None
+        kept = np.flatnonzero(movable & (touched | np.isin(cells.row, cells.row[touched & self.modelled])))
+        return Constrained(system, kept, np.flatnonzero(rows), self.smooth, self._precision(kept), np.nan_to_num(free))
+
+    def _precision(self, kept: Ints) -> Sparse:
+        """(kept, kept): of these cells' scores."""
+        precision, cells = sparse.csr_array((len(kept), len(kept))), self.system.cells
+        for index, forecast in enumerate(self.forecasts):
+            place = np.full(len(cells) + 1, -1)  # the last stands for a cell of -1
+            place[kept] = np.where(self.owner[kept] == index, np.arange(len(kept)), -1)
+            arguments = forecast.matrix, forecast.fitted, place[self.tables[index]], len(kept)
+            precision += score_precision(forecast.model.ensemble, *arguments)
+        return precision
+
+    def chi_squares(self, values: Floats) -> Floats:
+        """(fills,): the squared Mahalanobis length of the numeric cells' scores, for `values` of (fills, cells)."""
+        kept = np.sort(joined([margin.cells for margin in self.smooth], int))
+        functions = QuantileFunctions.of(self.smooth, kept)
+        scores = functions.to_working(functions.links, values[:, kept])
+        return ((scores @ self._precision(kept)) * scores).sum(axis=1)
+
+    def estimates(self, level: float, as_means: bool, settings: Settings) -> CellEstimates:
+        free, rows = self.free_estimates(level, as_means), self.binding
+        while (part := self.constrained(rows, free.value)) is not None:
+            in_rows = np.bincount(part.system.constraints.function.pattern().indices, minlength=len(part.kept)) > 0
+            found = merged(free, part.conditioned(settings).estimates(level, in_rows | as_means), part.kept)
+            if not (further := self.system.constraints.broken(found.value) & ~rows).any():
+                return found
+            self.binding = rows = rows | further
+        return free
+
+    def free_estimates(self, level: float, as_means: bool) -> CellEstimates:
+        system, score = self.system, ndtri((1 + level) / 2)
+        found = CellEstimates.bare(np.full(len(system.cells), np.nan))
+        mean, median, probabilities = found.value.copy(), found.value.copy(), []
+
+        def record(cells: Ints, shares: Floats) -> None:
+            kind = system.kind(name := system.variables[system.cells.variable[cells[0]]])
+            found.value[cells] = np.array(kind.values)[shares.argmax(axis=1)]
+            probabilities.append(LevelProbabilities(name, kind.levels, system.cells.row[cells], shares))
+
+        for margin in (*self.smooth, *self.gapped):
+            cells = margin.cells
+            mean[cells], found.se[cells] = margin.moments()
+            found.lower[cells], median[cells], found.upper[cells] = margin.at(np.array([-score, 0, score])).T
+            # A mean that falls in a gap of the column gives way to the median.
+            allowed = nearest_allowed(margin.support, mean[cells], np.array(-np.inf), np.array(np.inf)) == mean[cells]
+            found.value[cells] = np.where(allowed & as_means, mean[cells], median[cells])
+            if (kind := system.kind(system.variables[system.cells.variable[cells[0]]])).levels:
+                record(cells, margin.level_probabilities(np.array(kind.values)))
+        for factor in self.factors:
+            record(factor.cells, factor.probabilities)
+            mean[factor.cells] = median[factor.cells] = found.value[factor.cells]
+        return replace(found, mean=mean, median=median, probabilities=tuple(probabilities))
+
+
+def _levels(
+    cells: Ints, probabilities: Floats, places: Floats, fitted: Sequence[str], present: Sequence[str]
+) -> Levels:
+    """From the levels that were `fitted` to those `present` in this table. One that was not fitted gets no chance."""
+    position = {level: at for at, level in enumerate(fitted)}
+    source = [position.get(level, -1) for level in present]
+    order = np.argsort(np.append(places, 0.0)[source], kind="stable")
+    return Levels(cells, np.pad(probabilities, ((0, 0), (0, 1)))[:, source], order)
+
+
+def merged(whole: CellEstimates, part: CellEstimates, cells: Ints) -> CellEstimates:
+    """With the estimates of these cells replaced by `part`."""
+    changes: dict[str, Any] = {}
+    for field in fields(whole):
+        if isinstance(values := getattr(whole, field.name), np.ndarray):
+            changes[field.name] = values.copy()
+            changes[field.name][cells] = getattr(part, field.name)
+    return replace(whole, **changes)
