@@ -9,6 +9,7 @@ import pytest
 import textmate
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pygments.lexers import get_lexer_by_name, get_lexer_for_filename
 from pygments.token import Comment, Error, Keyword, Name, Number, Operator, Punctuation, String
 from support import MODELS, ROOT, shared
 
@@ -72,7 +73,7 @@ mean(
 
 
 def by_pygments(text):
-    return "".join(LETTERS.get(kind, " ") * len(own) for _, kind, own in EmmLexer().get_tokens_unprocessed(text))
+    return "".join(LETTERS.get(kind, " ") * len(piece) for _, kind, piece in EmmLexer().get_tokens_unprocessed(text))
 
 
 def by_textmate(text):
@@ -84,6 +85,10 @@ def marked(column):
     text = MARKED.replace("@", column)
     keyword = re.sub(r"\b[A-Z]{2,}\b", lambda word: "\0" * len(word[0]), text)
     return text.lower(), [character == "\0" for character in keyword]
+
+
+def capitalised(text, chosen):
+    return "".join(character.upper() if capital else character for character, capital in zip(text, chosen, strict=True))
 
 
 def examples(page):
@@ -103,8 +108,8 @@ def test_every_keyword_of_the_grammar_is_marked():
 @pytest.mark.parametrize("column", ["x", "größe", "totals", "log", "sum", *keyword_terminals()])
 def test_keywords_are_coloured_and_columns_of_the_same_name_are_not(colours, column):
     text, expected = marked(column)
-    shown = "".join(own.upper() if letter == "k" else own for own, letter in zip(text, colours(text), strict=True))
-    assert shown == "".join(own.upper() if keyword else own for own, keyword in zip(text, expected, strict=True))
+    coloured = [letter == "k" for letter in colours(text)]
+    assert capitalised(text, coloured) == capitalised(text, expected)
 
 
 @pytest.mark.parametrize("colours", [by_pygments, by_textmate])
@@ -128,7 +133,7 @@ def test_the_two_agree_on_the_manual():
 def test_the_two_agree_on_the_design_of_the_language():
     page = shared("design/language.md")
     forms = re.findall(r"(?m)^\| (?:`([^`]+)`|`` ?(.+?) ?``)[ ,]", page.read_text(encoding="utf-8"))
-    statements = [own.replace("\\|", "|") for pair in forms for own in pair if " " in own and "..." not in own]
+    statements = [form.replace("\\|", "|") for pair in forms for form in pair if " " in form and "..." not in form]
     assert len(statements) > 12 and len(examples(page)) > 1
     for text in (*examples(page), *statements):
         assert_alike(text)
@@ -138,8 +143,8 @@ def test_the_two_agree_on_the_design_of_the_language():
 @settings(max_examples=150, deadline=None, derandomize=True)
 def test_any_text_comes_back_whole(text):
     pieces = list(EmmLexer().get_tokens_unprocessed(text))
-    assert "".join(own for _, _, own in pieces) == text
-    assert all(text.startswith(own, at) for at, _, own in pieces)
+    assert "".join(piece for _, _, piece in pieces) == text
+    assert all(text.startswith(piece, at) for at, _, piece in pieces)
 
 
 def test_a_word_processors_spaces_and_a_stray_character():
@@ -147,6 +152,7 @@ def test_a_word_processors_spaces_and_a_stray_character():
 
 
 def test_pygments_finds_the_lexer_without_loading_the_parser():
+    assert type(get_lexer_by_name("emm")) is type(get_lexer_for_filename("a.emm")) is EmmLexer
     code = "import sys, emdsl.highlighting; assert not {'lark', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 

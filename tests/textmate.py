@@ -21,7 +21,7 @@ def scopes(text):
     """The innermost scope of each character, or ""."""
     stack, found = [GRAMMAR], []
     for line in text.split("\n"):
-        own, at = [""] * (len(line) + 1), 0
+        in_line, at = [""] * (len(line) + 1), 0
         while True:
             # The leftmost match wins; then the end of the open rule; then the first in the list.
             candidates = [(stack[-1]["end"], None)] if len(stack) > 1 else []
@@ -37,7 +37,7 @@ def scopes(text):
             assert match[0], "a rule that takes nothing would loop"
             for group, scope in {"0": rule, **rule.get("captures", rule.get("beginCaptures", {}))}.items():
                 start, end = match.span(int(group))
-                own[start:end] = [scope.get("name", "")] * (end - start)
+                in_line[start:end] = [scope.get("name", "")] * (end - start)
             stack += [rule] if "begin" in rule else []
-        found += own
+        found += in_line
     return found[:-1]

@@ -2,142 +2,227 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+import re
+from copy import copy
+from dataclasses import replace
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import emdsl
-from emdsl.compile.bind import bind
-from emdsl.compile.coding import levels_of
-from emdsl.compile.design import term_values
+from emdsl.compile.coding import Levels, dates_of, levels_of
 from emdsl.errors import require
-from emdsl.ir.system import Equation, System
-from emdsl.notices import count
-from emdsl.numerics.arrays import Floats
-from emdsl.output import summary
+from emdsl.notices import count, listing
+from emdsl.numerics.arrays import Floats, Ints
+from emdsl.output import overview, summary
+from emdsl.output.accuracy import LINE, MEAN, MODEL, Accuracy, measure_accuracy
+from emdsl.output.cells import FLAGS, CellTable
+from emdsl.output.conflicts import conflict_section
 from emdsl.output.dependence import chosen_series, variance_section
-from emdsl.output.kinds import level_shares
 from emdsl.output.layout import Section, as_html
+from emdsl.output.ranges import Ranges
+from emdsl.output.residuals import residual_points
 
 if TYPE_CHECKING:
-    from emdsl.inference.estimates import Regression
-    from emdsl.output.result import Part, Result
+    from emdsl.output.result import Result
 
 MOST_PICTURES = 12  # of each kind
 MOST_STRIPS = 40
 MOST_ROWS = 200
+LINES_IN_VIEW = 15  # of a table, before it scrolls
+MOST_BARS = 10
+MOST_WARNINGS = 50
+FLAG_MEANINGS = {
+    "at_bound": "held at a limit that a rule sets",
+    "deduced": "follows from the rules alone",
+    "undetermined": "arbitrary, since other values fit equally well",
+    "extrapolated": "outside the range of the column's known values",
+    "skipped": "left empty, since the question does not apply",
+}
 
 
 def render_report(result: Result) -> str:
     jinja = require("jinja2", "report", "the report")
     require("matplotlib", "report", "the report")
-    from emdsl.output import figures
-
-    cells, source = result.cell_table, result.source
-    counts = np.bincount(cells.variable, minlength=len(source.variables))
-    incomplete = [at for at in np.argsort(-counts, kind="stable") if counts[at]]
-    strips, panels, shares = [], [], []
-    with figures.plain_style():
-        for at in sorted(incomplete[:MOST_STRIPS]):
-            name, own = source.variables[at], cells.take((cells.variable == at) & ~cells.has("skipped"))
-            share = f"{len(own):,} ({len(own) / len(source):.1%})"
-            strips.append({"name": name, "count": share, "image": figures.missing_strip(own.row, len(source))})
-            observed = np.delete(source.numbers(name), own.row)
-            observed = observed[~np.isnan(observed)]
-            if name in levels_of(source):
-                shares.append(level_shares(name, levels_of(source)[name], observed, own.value))
-            elif at in incomplete[:MOST_PICTURES] and len(own):
-                panels.append(
-                    {
-                        "name": name,
-                        "distributions": figures.distributions(observed, own.value),
-                        "intervals": figures.intervals(own.row, own.value, own.lower, own.upper),
-                    }
-                )
-        series = [{"name": own.name, "image": figures.series(own)} for own in chosen_series(result)]
-        residuals = [{"name": name, "image": figures.residuals(*points)} for name, points in _residuals(result)]
-
-    template = jinja.Environment(autoescape=True).from_string(
-        files("emdsl.output").joinpath("report.j2").read_text("utf-8")
-    )
+    environment = jinja.Environment(autoescape=True, undefined=jinja.StrictUndefined)
+    environment.filters["prose"] = _prose
+    template = environment.from_string(files("emdsl.output").joinpath("report.j2").read_text("utf-8"))
+    accuracy, listed = measure_accuracy(result), _with_listed_cells(result)
     return template.render(
         version=emdsl.__version__,
-        heading=summary.heading(result),
-        warnings=result.warnings,
-        model=result.model.source.text.rstrip().split("\n"),
-        level=f"{100 * result.settings.level:g}%",
-        strips=strips,
-        panels=panels,
-        residuals=residuals,
-        series=series,
-        variances=_table(variance_section(result, MOST_ROWS)),
-        columns=len(incomplete),
-        cells_shown=MOST_ROWS if len(cells) > MOST_ROWS else None,
-        patterns=_table(_patterns(result)) + "".join(map(_table, shares)),
-        cells=_table(summary.cell_section(result, MOST_ROWS, flagged_first=True)),
-        coefficients=_table(summary.coefficient_section(result, MOST_ROWS)),
+        table=_table_name(result),
+        filled_cells=count(result.cell_count, "cell"),
+        level=overview.level_text(result),
+        filled=list(overview.what_was_filled(result)),
+        left=list(overview.what_was_left(result)),
+        accurate=list(overview.how_accurate(result, accuracy)),
+        distrust=list(overview.what_to_distrust(result, accuracy)),
+        estimated=bool(result.cell_count > result.cell_table.has("deduced").sum()),
+        scores=_scores(result, accuracy),
+        test_method=overview.accuracy_method(accuracy),
+        **_pictures(result),
+        has_total_rows=bool(result.model.totals),
+        has_ranges=result.cell_ranges is not None,
+        patterns=_table(_patterns(result)),
+        cells=_table(replace(summary.cell_section(listed, len(listed.cell_table)), note="")),
+        cells_are_some=listed.cell_count < result.cell_count,
+        cells_scroll=len(listed.cell_table) > LINES_IN_VIEW,
+        has_levels=bool(levels_of(result.source)),
+        flags={flag: FLAG_MEANINGS.get(flag, "") for flag in FLAGS if listed.cell_table.has(flag).any()},
+        conflicts=_table(conflict_section(result.skipped, result.repaired, MOST_ROWS)),
+        warnings=result.warnings[:MOST_WARNINGS],
+        more_warnings=len(result.warnings[MOST_WARNINGS:]),
+        model=highlighted_lines(result.model.source.text),
         constraints=_table(summary.constraint_section(result, MOST_ROWS)),
+        fit=summary.heading(result).note.splitlines(),
+        coefficients=_table(summary.coefficient_section(result, MOST_ROWS)),
+        variances=_table(variance_section(result, MOST_ROWS)),
     )
 
 
-def has_residuals(part: Part) -> bool:
-    """False where the coefficients describe normal variables that are not the columns themselves."""
-    return part.diagnostics.get("coefficient_scale") != "latent"
+def highlighted_lines(model: str) -> list[str]:
+    """Escaped HTML, in the classes that Pygments gives to each kind of token."""
+    from pygments import highlight
+    from pygments.formatters import HtmlFormatter
+
+    from emdsl.highlighting import EmmLexer
+
+    # Blank lines at the top stay, since warnings cite lines by number.
+    return str(highlight(model.rstrip(), EmmLexer(stripnl=False), HtmlFormatter(nowrap=True))).split("\n")[:-1]
+
+
+def _table_name(result: Result) -> str:
+    """Without its folders, which mean nothing to whoever is sent the page."""
+    table = result.source.table
+    return os.path.basename(table.source) if os.path.isfile(table.source) else table.source
+
+
+def _prose(text: str) -> Any:
+    """Escaped HTML, with what stands in backticks set as code."""
+    from markupsafe import Markup, escape
+
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _table(section: Section) -> str:
     return as_html([section]) if section.rows or section.note else ""
 
 
+def _scores(result: Result, accuracy: Accuracy) -> list[dict[str, Any]]:
+    """One row of the test's table for each column."""
+    rows = []
+    for name, score in accuracy.columns.items():
+        longest = max(score.errors.values()) or 1.0
+        names = {MODEL: "fills", MEAN: "commonest" if score.has_levels else "mean", LINE: "line"}
+        bars = [
+            (method == MODEL, label, score.errors[method] / longest, overview.error_text(result, name, score, method))
+            for method, label in names.items()
+            if method in score.errors
+        ]
+        coverage = "" if score.coverage is None else f"{score.coverage:.0%}"
+        rows.append({"name": name, "cells": count(score.cells, "cell"), "bars": bars, "coverage": coverage})
+    return rows
+
+
+def _pictures(result: Result) -> dict[str, Any]:
+    from emdsl.output import figures
+
+    source, counts, in_use = result.source, overview.filled_counts(result), overview.rows_in_use(result)
+    levels, dates = levels_of(source), dates_of(source)
+    filled = result.cell_table.take(~result.cell_table.has("skipped"))
+    most_first = sorted(counts, key=lambda name: -counts[name])
+    in_strips = set(most_first[:MOST_STRIPS])
+    pictured = {
+        *[name for name in most_first if name not in levels][:MOST_PICTURES],
+        *[name for name in most_first if name in levels][:MOST_STRIPS],
+    }
+    strips, panels = [], []
+    with figures.plain_style():
+        for at, name in enumerate(source.variables):
+            if name not in in_strips and name not in pictured:
+                continue
+            cells, values = filled.take(filled.variable == at), source.numbers(name)[in_use]
+            observed = values[~np.isnan(values)]
+            if name in in_strips:
+                places = np.searchsorted(in_use, cells.row)
+                left = np.setdiff1d(np.flatnonzero(np.isnan(values)), places)
+                share = len(cells) / len(in_use)
+                amount = f"{len(cells):,} ({f'{share:.0%}' if share >= 0.01 else '<1%'})"
+                strips.append(
+                    {"name": name, "count": amount, "image": figures.missing_strip(places, left, len(in_use))}
+                )
+            if name in pictured and name in levels:
+                panels.append({"name": name, "bars": level_bars(levels[name], observed, cells.value)})
+            elif name in pictured:
+                unit = dates[name].unit if name in dates else None
+                histogram = figures.distributions(observed, cells.value, unit)
+                intervals = figures.intervals(cells.row, cells.value, cells.lower, cells.upper, unit)
+                panels.append({"name": name, "histogram": histogram, "intervals": intervals})
+        series = [{"name": points.name, "image": figures.series(points)} for points in chosen_series(result)]
+        residuals = [
+            {"name": name, "image": figures.residuals(*points)}
+            for name, points in residual_points(result, MOST_PICTURES)
+        ]
+    return {"columns": len(counts), "strips": strips, "panels": panels, "series": series, "residuals": residuals}
+
+
+def level_bars(levels: Levels, observed: Floats, filled: Floats) -> list[tuple[str, float, float]]:
+    """Each level with its share of the observed cells and of the filled ones. The rarest are put together."""
+    shares = np.array([np.bincount(levels.codes(values), minlength=len(levels.names)) for values in (observed, filled)])
+    shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)
+    order = np.argsort(-shares.sum(axis=0), kind="stable")
+    shown, rest = np.split(order, [len(order) if len(order) <= MOST_BARS + 1 else MOST_BARS])
+    bars = [(levels.names[at], *shares[:, at].tolist()) for at in (np.sort(shown) if levels.ordered else shown)]
+    return bars + ([(f"{len(rest):,} others", *shares[:, rest].sum(axis=1).tolist())] if len(rest) else [])
+
+
+def listed_cells(cells: CellTable, most: int) -> Ints:
+    """About `most` cells, shared evenly among the variables, and at least one of each.
+
+    Up to half of a variable's share goes to its doubtful cells, and the rest is spread down the table. The variables
+    take turns, so that the first lines show them all.
+    """
+    if len(cells) <= LINES_IN_VIEW:
+        return np.arange(len(cells))
+    groups = np.split(np.arange(len(cells)), np.flatnonzero(np.diff(cells.variable)) + 1)
+    doubtful, skipped = cells.has("undetermined") | cells.has("extrapolated"), cells.has("skipped")
+    chosen: list[Ints] = []
+    for done, group in enumerate(sorted(groups, key=len)):  # what a short one cannot use goes to the longer ones
+        share = max(most // (len(groups) - done), 1)
+        group = group if skipped[group].all() or len(group) <= share else group[~skipped[group]]
+        first = _spread(group[doubtful[group]], (share + 1) // 2)
+        chosen.append(np.append(first, _spread(np.setdiff1d(group, first), share - len(first))))
+        most -= len(chosen[-1])
+    listed, turns = np.concatenate(chosen), np.concatenate([np.arange(len(cells)) for cells in chosen])
+    return listed[np.lexsort((listed, turns))]
+
+
+def _spread(cells: Ints, most: int) -> Ints:
+    return cells[np.linspace(0, len(cells) - 1, min(most, len(cells))).round().astype(int)]
+
+
+def _with_listed_cells(result: Result) -> Result:
+    chosen, ranges = listed_cells(result.cell_table, MOST_ROWS), result.cell_ranges
+    ranges = ranges and Ranges(ranges.least[chosen], ranges.greatest[chosen])
+    model, source = result.model, copy(result.source)
+    if model.series is not None and not (model.labels or model.key):
+        source.model = model = replace(model, labels=(*model.series.by, *model.series.time))
+    return replace(result, model=model, source=source, cell_table=result.cell_table.take(chosen), cell_ranges=ranges)
+
+
 def _patterns(result: Result) -> Section:
-    """The commonest sets of columns that rows miss together."""
-    cells, names = result.cell_table, result.source.variables
+    """The commonest sets of columns that are filled in one row."""
+    cells, names = result.cell_table.take(~result.cell_table.has("skipped")), result.source.variables
+    if len(np.unique(cells.variable)) < 2:
+        return Section()
     holes = np.zeros((len(result.source), len(names)), dtype=bool)
     holes[cells.row, cells.variable] = True
+    holes = holes[holes.any(axis=1)]
     packed = np.packbits(holes, axis=1)
     _, first, counts = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_counts=True)
     order = np.argsort(-counts, kind="stable")
-    rows = [[", ".join(np.array(names)[holes[first[at]]]) or "(nothing)", f"{counts[at]:,}"] for at in order[:6]]
-    return Section(
-        "",
-        ["missing together", "rows"],
-        rows,
-        "lr",
-        f"and {count(len(order) - 6, 'rarer pattern')}" if len(order) > 6 else "",
-    )
-
-
-def _residuals(result: Result) -> Iterator[tuple[str, tuple[Floats, Floats]]]:
-    """Each equation's fitted values and weighted residuals on its complete rows, over all groups."""
-    points: dict[tuple[int, str], list[Any]] = {}
-    for group in result.source.split() if any(part.regressions for part in result.parts) else ():
-        fitted = {
-            (own.line, own.response): own
-            for part in result.parts
-            if part.group == group.group and has_residuals(part)
-            for own in part.regressions
-        }
-        system = bind(group)[0]
-        for equation in system.equations:
-            key = equation.line, equation.response.label
-            if key in fitted and equation.series is None and (key in points or len(points) < MOST_PICTURES):
-                points.setdefault(key, []).append(_points(system, equation, fitted[key]))
-    for (line, response), found in points.items():
-        fitted_values, residual = np.hstack(found)
-        if len(residual):
-            yield f"{response}, line {line}", (fitted_values, residual)
-
-
-def _points(system: System, equation: Equation, regression: Regression) -> Floats:
-    estimates = dict(zip(regression.terms, regression.estimate, strict=True))
-    response = term_values(system, equation, (equation.response,))
-    fitted = np.zeros(len(response))
-    for term in equation.terms:
-        own = np.array([*(estimates.get(name, 0.0) for name in term.names), 0.0])
-        fitted += (
-            term_values(system, equation, term.pieces) * own[0 if term.codes is None else equation.select(term.codes)]
-        )
-    residual = (response - fitted) * (1.0 if equation.weights is None else np.sqrt(equation.select(equation.weights)))
-    return np.array([fitted, residual])[:, np.isfinite(residual)]
+    rows = [[listing(np.array(names)[holes[first[at]]], most=4), f"{counts[at]:,}"] for at in order[:6]]
+    note = f"and {count(len(order) - 6, 'rarer pattern')}" if len(order) > 6 else ""
+    return Section("", ["filled in the same row", "rows"], rows, "lr", note)

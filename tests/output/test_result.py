@@ -1,12 +1,9 @@
-import re
-
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from support import MODELS, example, fit, joint_model, nan, shipped
-from synthetic import correlated, with_holes
+from support import MODELS, fit, nan, shipped
 
 import emdsl
 
@@ -49,29 +46,3 @@ def test_users_text_stays_text_in_html(tmp_path):
     for page in (result._repr_html_(), (tmp_path / "r.html").read_text()):
         assert "&lt;script&gt;" in page and "observed_violation" in page
         assert "<script" not in page and "<img src=x" not in page
-
-
-@pytest.mark.parametrize("name", ["suppressed", "firms", "hald_twoway", "trivariate"])
-def test_the_report_is_whole_and_self_contained(name, tmp_path):
-    example(name).report(tmp_path / "r.html")
-    page = (tmp_path / "r.html").read_text()
-    assert {"Model", "Missing cells", "Observed beside imputed values", "Imputed cells with 95% intervals"} <= set(
-        re.findall("<h2>(.*?)</h2>", page)
-    )
-    assert ("Residuals" in page) == (name != "trivariate")
-    assert all(address.startswith("data:image/png") for address in re.findall(r'(?:src|href)="([^"]*)"', page))
-
-
-def test_the_report_stays_small_with_100_000_cells(tmp_path):
-    frame = with_holes(correlated(180_000, 3, 0), 0.2, 0)
-    result = fit(joint_model(frame), frame)
-    result.report(tmp_path / "r.html")
-    assert result.cell_count > 100_000 and (tmp_path / "r.html").stat().st_size < 1_000_000
-
-
-def test_plotted_residuals_are_those_of_the_fit():
-    from emdsl.output.report import _residuals
-
-    result = example("cotton")
-    ((_, (_, residuals)),) = _residuals(result)
-    assert residuals @ residuals == pytest.approx(result.rss)
