@@ -1,9 +1,13 @@
-"""A synthetic census of jobs by area and nested industry, in the form in which agencies publish one."""
+"""A synthetic census of jobs by area and nested industry, in the form in which agencies publish one.
+
+Run as a script, it writes the two synthetic tables of that form in models/.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from common import ROOT
 
 STATE, ALL_INDUSTRIES = "State", "10"
 
@@ -17,9 +21,16 @@ def industries(generator: np.random.Generator, sectors: int, branching: tuple[fl
 
 
 def census(
-    areas: int = 15, sectors: int = 19, branching: tuple[float, ...] = (4.5, 3.2, 2.1, 1.5), seed: int = 0
+    areas: int = 15,
+    sectors: int = 19,
+    branching: tuple[float, ...] = (4.5, 3.2, 2.1, 1.5),
+    density: float = -0.9,
+    seed: int = 0,
 ) -> pd.DataFrame:
-    """Columns area, industry, firms, jobs (empty where suppressed) and truth. The defaults are a small state."""
+    """Columns area, industry, firms, jobs (empty where suppressed) and truth.
+
+    `density` is the log of a typical cell's number of firms. The defaults give a table the size of a small state's.
+    """
     generator = np.random.default_rng(seed)
     codes = pd.Series(industries(generator, sectors, branching))
     lengths = range(2, 3 + len(branching))
@@ -28,7 +39,7 @@ def census(
         nodes = (pd.factorize(codes.str[:length])[0] for length in lengths)
         return sum(generator.normal(0, spread, node.max() + 1)[node] for node in nodes) / np.sqrt(len(lengths))
 
-    plenty, firm_size = effects(1.7) - 0.9, effects(0.9) + 1.6
+    plenty, firm_size = effects(1.7) + density, effects(0.9) + 1.6
     finest = []
     for area in range(areas):
         firms = generator.poisson(np.exp(plenty + generator.normal(0, 0.7) + effects(0.4)))
@@ -67,3 +78,28 @@ def _with_complements(table: pd.DataFrame, hidden: pd.Series) -> pd.Series:
             alone = np.bincount(terms["sum"], hidden[terms.row])[terms["sum"]] == 1
             hidden[terms[alone & ~hidden[terms.row]].drop_duplicates("sum").row] = True
     return pd.Series(hidden)
+
+
+def in_qcew_layout(table: pd.DataFrame, quarter: int) -> pd.DataFrame:
+    """The agency prints 0 for a suppressed cell, and flags it. The county codes here belong to no real county."""
+    is_state, depth = table.area == STATE, table.industry.str.len().where(table.industry != ALL_INDUSTRIES, -1)
+    return pd.DataFrame(
+        {
+            "area_fips": ("508" + table.area.str[1:]).mask(is_state, "50000"),
+            "own_code": 5,
+            "industry_code": table.industry,
+            "agglvl_code": np.where(is_state, 52, 72) + depth,
+            "year": 2099,
+            "qtr": quarter,
+            "disclosure_code": np.where(table.jobs.isna(), "N", ""),
+            "qtrly_estabs_count": table.firms,
+            "month3_emplvl": table.jobs.fillna(0),
+        }
+    )
+
+
+if __name__ == "__main__":
+    small = census(areas=8, sectors=5, branching=(3.0, 2.5), density=1.3, seed=1)
+    small.drop(columns="truth").to_csv(ROOT / "models" / "published.csv", index=False, na_rep="(D)")
+    state = census(areas=5, sectors=3, branching=(2.0, 1.5, 1.5, 1.3), density=1.3, seed=2)
+    in_qcew_layout(state, 1).to_csv(ROOT / "models" / "synthetic_state.csv", index=False)

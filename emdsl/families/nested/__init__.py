@@ -18,7 +18,7 @@ class NestedFamily(Family):
     """One transformed response with independent effects, whose variances are estimated from cells and totals alike."""
 
     priority = 30
-    features = COMPILED_FEATURES | {"random effects"}
+    features = COMPILED_FEATURES | {"random effects", "censored", "code range"}
 
     def needed(self, system: System) -> bool:
         """The other families take whatever else a table of totals may ask for, but learn less from its totals."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from published.layouts import TOTALS, published, sums
 from scipy.optimize import linprog
 from support import codes, fit, nan
+from totals.layouts import TOTALS, published, sums
 
 
 @pytest.mark.parametrize("within, unit", [(0, 1), (0, 1e9), (0, 1e-6), (2, 1)])
