@@ -12,6 +12,7 @@ NAMES = (
     "beyond_memory",
     "crossover",
     "suppressed",
+    "published",
     "logged_totals",
     "whole_job",
     "series",

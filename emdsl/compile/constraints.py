@@ -29,7 +29,7 @@ def tolerance_for(size: Floats) -> Floats:
 def place_name(data: Data, origin: Origin, position: int) -> str:
     """`line 9, county Essex`."""
     place = data.row_name(position) if origin.scope == "row" else data.group_name(origin.by, position)
-    return f"line {origin.statement.line}" + (f", {place}" if place else "")
+    return ", ".join(filter(None, [f"line {origin.statement.line}", place, origin.column]))
 
 
 @dataclass(frozen=True)

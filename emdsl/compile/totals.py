@@ -152,7 +152,7 @@ def add_totals(builder: ConstraintBuilder, layout: Layout) -> None:
         whole = builder.evaluator.evaluate(column, slots)
         parts = builder.evaluator.evaluate(column, Slots.each(layout.parts)).summed(layout.owners, len(layout.totals))
         values = parts.plus(replace(whole.times(-1), known=np.zeros(len(layout.totals))))
-        origin = Origin(statement, "row")
+        origin = Origin(statement, "row", column=f"column {column.name}" if len(total.columns) > 1 else "")
         published = whole.term_counts() == 0
         lower, upper = whole.known - slack, whole.known + slack
         kept = builder.add_rows(replace(origin, is_sum=True), values, lower, upper, layout.totals, published)

@@ -160,6 +160,7 @@ class Origin:
     by: tuple[str, ...] = ()
     is_sum: bool = False  # a plain total, so that messages can say what the observed cells add up to
     helper: bool = False  # defines helper unknowns
+    column: str = ""  # where one statement gives the same rows for several columns
 
 
 @dataclass(frozen=True)

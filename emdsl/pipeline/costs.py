@@ -23,7 +23,7 @@ from emdsl.presolve.parts import split
 from emdsl.presolve.reduce import Infeasible, presolve
 from emdsl.settings import Settings
 
-MOST_TOTALS_PRICED = 1_000  # beyond this a fit takes seconds, and each line's cost would take one more
+MOST_CELLS_PRICED = 1_000  # under `total`. Beyond this a fit takes seconds, and each line's cost would take one more
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Solved:
 def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> list[dict[str, Any]]:
     """Without `settings`, no cost is worked out."""
     model = solved[0].plan.data.model
-    skipped = settings is not None and _linked_totals(solved) > MOST_TOTALS_PRICED
+    cells = sum(len(group.plan.presolved.system.cells) for group in solved)
+    skipped = settings is not None and bool(model.totals) and cells > MOST_CELLS_PRICED
     settings = None if skipped else settings
     states = [(group.binding(), group.plan.system.constraints.violation(group.final)) for group in solved]
     records = []
@@ -81,11 +82,6 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
         record["cost_skipped"] = record["cost"] is None
     records = with_rule_records(records, model, [own.plan.system for own in solved])
     return sorted(records, key=lambda record: record["line"])
-
-
-def _linked_totals(solved: Sequence[Solved]) -> int:
-    lines = [total.span.line for total in solved[0].plan.data.model.totals]
-    return sum(int(np.isin(group.plan.presolved.system.constraints.lines, lines).sum()) for group in solved)
 
 
 def _record(statement: Any, violation: float, binding: int, cost: float | None) -> dict[str, Any]:
