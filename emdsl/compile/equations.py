@@ -31,6 +31,7 @@ class EquationBuilder:
         self.data, self.columns, self.every_level = data, columns, every_level
         self.among = among  # the only rows that an equation may take; None for all
         self.conditions = Conditions(data)
+        self._plain: dict[tuple[str, str, float], Term] = {}  # a joint statement of p columns has p^2 of these terms
 
     def build(self, equation: nodes.Equation | nodes.TwoWay) -> Equation | None:
         """None where no row takes part."""
@@ -41,10 +42,12 @@ class EquationBuilder:
             return None
         if isinstance(equation, nodes.TwoWay):
             return replace(self._two_way(equation, rows), condition=condition)
-        for atom in dict.fromkeys([equation.response, *(atom for term in equation.terms for atom in term)]):
+        atoms = [equation.response, *(atom for term in equation.terms for atom in term)]
+        for atom in dict.fromkeys(atom for atom in atoms if atom.transform != "identity" or atom.power != 1):
             self._check_domain(atom, rows)
         terms = [Term((INTERCEPT,))] if equation.intercept else []
-        spanned = {frozenset(atom.label for atom in term) for term in equation.terms}
+        has_factor = any(atom.name in self.data.factors for atom in atoms)
+        spanned = {frozenset(atom.label for atom in term) for term in equation.terms if has_factor}
         spanned |= {frozenset()} if equation.intercept else set()
         for term in equation.terms:
             terms += self._terms(term, rows, spanned, equation.response.name)
@@ -61,6 +64,10 @@ class EquationBuilder:
         )
 
     def _terms(self, term: nodes.Term, rows: Ints | None, spanned: set[frozenset[str]], response: str) -> list[Term]:
+        if len(term) == 1 and term[0].name not in self.data.factors:
+            if (key := (term[0].name, term[0].transform, term[0].power)) not in self._plain:
+                self._plain[key] = self._term(term, rows, spanned, response)
+            return [self._plain[key]]
         hidden = frozenset(atom.label for atom in term if is_hidden(self.data, atom))
         if not hidden:
             return [self._term(term, rows, spanned, response)]
