@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 MOST_CELLS = 15
 MOST_COEFFICIENTS = 8
 MOST_CONSTRAINTS = 12
+WIDTH = 96
 NOTABLE_SKEW = 0.1
 
 
@@ -62,15 +64,17 @@ def heading(result: Result) -> Section:
     lines = [", ".join(facts), *_diagnostics(result), *_medians(result), *_unfilled(result)]
     lines += [result.cell_ranges.sentence()] if result.cell_ranges else []
     title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')}"
-    return Section(f"{title} of {result.source.table.source}", note="\n".join(lines))
+    return Section(
+        f"{title} of {result.source.table.source}", note="\n".join(textwrap.fill(line, WIDTH) for line in lines)
+    )
 
 
 def _unfilled(result: Result) -> Iterator[str]:
     if holes := result.unfilled:
         columns = listing(
-            (f"{holes[name]:,} in {name}" for name in sorted(holes, key=lambda name: -holes[name])), most=4
+            (f"{holes[name]:,} in {name}" for name in sorted(holes, key=lambda name: -holes[name])), most=2
         )
-        yield f"still missing, in columns that are not filled: {count(sum(holes.values()), 'cell')} ({columns})"
+        yield f"still missing in other columns: {count(sum(holes.values()), 'cell')} ({columns})"
 
 
 def _medians(result: Result) -> Iterator[str]:
