@@ -76,7 +76,7 @@ def test_set_overrides_a_param(cli):
         ("", ["--set", "T"], 2, "NAME=VALUE"),
         ("", ["--level", "95"], 2, "between 0 and 1"),
         ("", ["--backend", "gurobi"], 2, "choose from auto, cvxpy, direct, ipopt"),
-        ("", ["--method", "mice"], 2, "ancova or em"),
+        ("", ["--method", "mice"], 2, "one of ancova, em, mixture"),
         ("", ["--se", "jackknife"], 2, "hessian, bootstrap, bayes"),
         ("", ["--trace"], 2, "method em"),
         ("", ["--jobs", "0"], 2, "at least 1"),
