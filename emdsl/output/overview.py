@@ -73,7 +73,7 @@ def what_was_filled(result: Result) -> Iterator[str]:
         return
     rows = len(np.unique(cells.row[~cells.has("skipped")]))
     all_rows = count(len(rows_in_use(result)), "row")
-    yield f"{count(result.cell_count, 'cell')} in {rows:,} of {all_rows}: {_by_column(counts)}."
+    yield f"{count(result.cell_count, 'cell')} in {rows:,} of {all_rows}{_by_column(counts)}."
     if deduced := int(cells.has("deduced").sum()):
         rest = " The rest are estimates." if deduced < result.cell_count else ""
         yield f"{deduced:,} of them {_agree(deduced, 'follows', 'follow')} from the model's rules alone.{rest}"
@@ -125,7 +125,7 @@ def what_was_left(result: Result) -> Iterator[str]:
             reason = "in columns that are not in the model"
         reasons.setdefault(reason, {})[name] = holes
     sentences = [
-        f"{count(sum(holes.values()), 'cell')} {reason}: {_by_column(holes)}."
+        f"{count(sum(holes.values()), 'cell')} {reason}{_by_column(holes)}."
         for reason, holes in reasons.items()
         if any(holes.values())
     ]
@@ -141,17 +141,16 @@ def how_accurate(result: Result, accuracy: Accuracy) -> Iterator[str]:
     numbers, levels = accuracy.pooled(has_levels=False), accuracy.pooled(has_levels=True)
     tested = sum(score.cells for score in accuracy.columns.values())
     few = " That is too few to go by." if tested < FEWEST_TO_JUDGE else ""
-    yield f"As a test, {count(tested, 'known cell')} {_agree(tested, 'was', 'were')} hidden and filled again.{few}"
+    yield f"As a test, known cells were hidden and filled again, {count(tested, 'time')} in all.{few}"
     if numbers is not None:
-        sentence = f"Numbers missed by {_against(numbers, MEAN, 'the column mean')}"
-        sentence += (
-            f", and by {_against(numbers, LINE, 'a straight line through the gap')}" if LINE in numbers.errors else ""
-        )
+        sentence = f"For numbers, the average miss was {_against(numbers, MEAN)} the column mean's"
+        if LINE in numbers.errors:
+            sentence += f", and {_against(numbers, LINE)} that of a straight line through the gap"
         filled = filled_counts(result)
         hidden = {name: score.cells for name, score in accuracy.columns.items() if not score.has_levels}
         name = max(hidden, key=lambda name: (hidden[name] >= FEWEST_TO_JUDGE, filled[name]))
         model, mean = (error_text(result, name, accuracy.columns[name], method) for method in (MODEL, MEAN))
-        yield f"{sentence}. In `{name}` the average miss was {model}, against {mean} for the mean."
+        yield f"{sentence}. In `{name}` it was {model}, against the mean's {mean}."
     if levels is not None:
         model, commonest = (f"{1 - levels.errors[method]:.0%}" for method in (MODEL, MEAN))
         yield f"Categories were right {model} of the time, against {commonest} for each column's commonest one."
@@ -171,7 +170,7 @@ def what_to_distrust(result: Result, accuracy: Accuracy) -> Iterator[str]:
     if outside := Counter(source.variables[at] for at in cells.variable[cells.has("extrapolated")]):
         amount = sum(outside.values())
         verb = _agree(amount, "lies", "lie")
-        yield f"{count(amount, 'fill')} {verb} outside the range of the known values: {_by_column(outside)}."
+        yield f"{count(amount, 'fill')} {verb} outside the range of the known values{_by_column(outside)}."
     if doubtful := _doubtful_levels(result):
         yield f"In {count(doubtful, 'cell')} the category filled in is the likeliest, yet more likely wrong than right."
     if skewed := [name for name, ratio in result.mean_over_median.items() if ratio > 1 + NOTABLE_SKEW]:
@@ -202,15 +201,13 @@ def level_text(result: Result) -> str:
     return f"{100 * result.settings.level:g}%"
 
 
-def _against(score: ColumnScore, method: str, words: str) -> str:
+def _against(score: ColumnScore, method: str) -> str:
     error, baseline = score.errors[MODEL], score.errors[method]
     if abs(error - baseline) <= 0.005 * baseline:
-        return f"as much as {words} did"
+        return "the same as"
     if error < baseline:
-        return f"{min(1 - error / baseline, 0.99):.0%} less than {words} did"
-    return (
-        f"{error / baseline - 1:.0%} more than {words} did" if error < 10 * baseline else f"far more than {words} did"
-    )
+        return f"{min(1 - error / baseline, 0.99):.0%} smaller than"
+    return f"{error / baseline - 1:.0%} larger than" if error < 10 * baseline else "far larger than"
 
 
 def _warnings(result: Result) -> Iterator[str]:
@@ -275,13 +272,14 @@ def _doubtful_levels(result: Result) -> int:
 
 
 def _by_column(counts: Mapping[str, int]) -> str:
+    """The end of a sentence about these cells."""
     names = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
     if len(names) == 1:
-        return f"{'all in' if counts[names[0]] > 1 else 'in'} `{names[0]}`"
+        return f", {'all in' if counts[names[0]] > 1 else 'in'} `{names[0]}`"
     shown = names if len(names) <= MOST_NAMES + 1 else names[:MOST_NAMES]
     parts, rest = [f"{counts[name]:,} in `{name}`" for name in shown], names[len(shown) :]
     parts += [f"{sum(counts[name] for name in rest):,} in {len(rest):,} other columns"] if rest else []
-    return listing(parts)
+    return f": {listing(parts)}"
 
 
 def _names(names: Iterable[str]) -> str:

@@ -111,9 +111,9 @@ def _table(section: Section) -> str:
 
 
 def _scores(result: Result, accuracy: Accuracy) -> list[dict[str, Any]]:
-    """One row of the test's table for each column."""
-    rows = []
-    for name, score in accuracy.columns.items():
+    """The test's bars for each column, from the one with the most fills."""
+    rows, filled = [], overview.filled_counts(result)
+    for name, score in sorted(accuracy.columns.items(), key=lambda pair: -filled[pair[0]]):
         longest = max(score.errors.values()) or 1.0
         names = {MODEL: "fills", MEAN: "commonest" if score.has_levels else "mean", LINE: "line"}
         bars = [

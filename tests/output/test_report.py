@@ -104,7 +104,9 @@ def test_the_average_miss_is_that_of_a_normal_error(monkeypatch):
     assert (found.rounds, score.cells) == (3, 3 * 540)
     assert score.errors == pytest.approx({"model": 10 * half_normal, "column mean": 200**0.5 * half_normal}, rel=0.06)
     assert score.coverage == pytest.approx(0.95, abs=0.02)
-    gain = int(re.search(r"missed by (\d+)% less than the column mean", said(overview.how_accurate(result, found)))[1])
+    gain = int(
+        re.search(r"miss was (\d+)% smaller than the column mean", said(overview.how_accurate(result, found)))[1]
+    )
     assert gain == pytest.approx(100 * (1 - 0.5**0.5), abs=4)
     assert "better" not in said(overview.what_to_distrust(result, found))
 
@@ -158,9 +160,9 @@ def test_a_survey(no_pictures):
     not_asked = int((result.data.smoker != "yes").sum())
     filled = int(frame.packs.isna().sum()) - not_asked + 20 + below
     assert screen.startswith(f"{filled} cells filled") and f"For {below} of them the table gave a range" in screen
-    assert f"{not_asked} cells where the question does not apply: all in packs" in screen
-    assert "120 cells in columns with no known value to learn from: all in blank" in screen
-    assert "40 cells in columns that are not in the model: all in note" in screen
+    assert f"{not_asked} cells where the question does not apply, all in packs" in screen
+    assert "120 cells in columns with no known value to learn from, all in blank" in screen
+    assert "40 cells in columns that are not in the model, all in note" in screen
     assert "Categories were right" in screen and " days</span>" in page
     assert "The fills of lead could not be tested" in screen and "<script" not in page
     known_share = (frame.smoker == MARKUP).sum() / 110
@@ -178,7 +180,7 @@ SHOP_MODEL = "var goods, services, sales; goods ~ 1; services ~ 1; goods + servi
 
 def test_conflicts_that_were_skipped_or_repaired(no_pictures):
     page = render_report(fit(SHOP_MODEL, SHOPS, on_conflict="skip"))
-    assert "1 cell where the known values make the rules impossible to meet: in services" in first_screen(page)
+    assert "1 cell where the known values make the rules impossible to meet, in services" in first_screen(page)
     assert "No known value was changed" in page and "the rules fix every known cell" in page
     page = render_report(fit(SHOP_MODEL, SHOPS, on_conflict="repair"))
     assert "1 had a value, which was replaced" in first_screen(page) and "No known value was changed" not in page
@@ -204,6 +206,12 @@ def test_a_table_with_total_rows_and_rows_left_out(no_pictures):
     assert f"{len(cells)} rows that the model's keep line leaves out" in screen and "no use for" not in screen
     assert "As a test" in screen and "Rows of totals are included" in page and "greatest</th>" in page
     assert "Residuals" not in page
+
+
+def test_a_method_with_no_coefficients(no_pictures):
+    page = render_report(fit("var x, y; y ~ x; method mixture", line_with_noise(60)))
+    assert "As a test" in first_screen(page) and "method mixture" in page
+    assert "Coefficients" not in page and "Residuals" not in page
 
 
 def test_a_panel_is_compared_with_a_straight_line_and_its_cells_are_named(no_pictures):
