@@ -266,3 +266,28 @@ def test_a_wide_table_is_filled_nearly_as_the_true_model_would(method):
     actual = truth.to_numpy()[result.cells.row - 1, result.cells.variable.str[1:].astype(int)]
     assert rmse(result.cells.value, actual) < 1.12
     assert 0.92 < ((result.cells.lower < actual) & (actual < result.cells.upper)).mean() < 0.98
+
+
+def test_a_gap_may_be_written_as_a_product(survey):
+    frame = hidden(survey, "amount", "x")
+    model = "var x, amount; x, amount ~ 1; amount >= 0; amount * (amount - 4) >= 0"
+    for filled in (solve(model, frame).data, *draws(model, frame, 2)):
+        assert ((filled.amount == 0) | (filled.amount >= 4)).all() and (filled.amount[frame.amount.isna()] == 0).any()
+
+
+def test_a_folder_is_sampled_and_filled_in_pieces(tmp_path):
+    from distributed import LocalCluster
+
+    frame = hidden(np.exp(normal_table(300, 3) / 2), "v0", "v1").assign(g=np.repeat(list("abc"), 100))
+    (folder := tmp_path / "in").mkdir()
+    for level, part in frame.groupby("g"):
+        part.to_parquet(folder / f"{level}.parquet", index=False)
+    model, local = "var v0, v1, v2; factor g; v0, v1, v2 ~ g", {"host": "127.0.0.1", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
+        pieces = solve(model, folder, scheduler=cluster.scheduler_address, partitions=tmp_path / "out")
+        with pytest.raises(emdsl.UsageError, match="a total needs all its cells"):
+            solve(f"{model}; sum(v0) = 500", folder, scheduler=cluster.scheduler_address, partitions=tmp_path / "no")
+    whole = solve(model, frame)
+    assert pieces.cell_count == whole.cell_count
+    np.testing.assert_allclose(pieces.data.collect().drop("g"), whole.data.drop(columns="g"), rtol=1e-5)

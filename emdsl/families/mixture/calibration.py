@@ -141,12 +141,14 @@ class Shape:
     def quantiles(self, cells: CellMixtures) -> Floats:
         """(cells, SCORES), on the standard scale. The steps are still to be applied."""
         finite = [end for end in self.ends if np.isfinite(end)]
-        points = np.hstack([cells.first_points(), np.tile(finite, (len(cells), 1))])
-        scores = cells.scores(points)
         wanted = np.tile(self.scores.clip(0.01 - LARGEST_SCORE, LARGEST_SCORE - 0.01), (len(cells), 1))
         if finite:
             lower, upper = _end_scores(cells, self.ends).T
             wanted = interval_quantile(lower[:, None], np.maximum(upper, lower + 1e-3)[:, None], ndtr(wanted))
+        if len(cells.parts) == 1 and (part := cells.parts[0]).weights.shape[1] == 1:
+            return np.clip(part.warp.backward(part.means + part.deviations * wanted), *self.ends)
+        points = np.hstack([cells.first_points(), np.tile(finite, (len(cells), 1))])
+        scores = cells.scores(points)
         # The distribution function is evaluated at better and better guesses, and inverted between them.
         for guessed in (wanted[:, 1::2], wanted[:, ::2]):
             closer = interpolate(guessed, np.sort(scores, axis=1), np.sort(points, axis=1))

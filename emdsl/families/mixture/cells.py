@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from emdsl.families.mixture.calibration import SCORES
 from emdsl.families.mixture.constrained import Constrained, QuantileFunctions, binding_rows
 from emdsl.families.mixture.copula import score_precision
-from emdsl.families.mixture.margins import Levels, Numbers, nearest_allowed
+from emdsl.families.mixture.margins import Levels, Numbers
 from emdsl.families.mixture.model import Forecast
 from emdsl.inference.estimates import CellEstimates
 from emdsl.ir.kinds import LevelProbabilities
@@ -164,9 +164,7 @@ class Completion:
             cells = margin.cells
             mean[cells], found.se[cells] = margin.moments()
             found.lower[cells], median[cells], found.upper[cells] = margin.at(np.array([-score, 0, score])).T
-            # A mean that falls in a gap of the column gives way to the median.
-            allowed = nearest_allowed(margin.support, mean[cells], np.array(-np.inf), np.array(np.inf)) == mean[cells]
-            found.value[cells] = np.where(allowed & as_means, mean[cells], median[cells])
+            found.value[cells] = margin.points(mean[cells]) if as_means else median[cells]
             if (kind := system.kind(system.variables[system.cells.variable[cells[0]]])).levels:
                 record(cells, margin.level_probabilities(np.array(kind.values)))
         for factor in self.factors:

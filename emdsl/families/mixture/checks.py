@@ -46,7 +46,9 @@ def _unsupported_on_gaps(system: System, method: str) -> str | None:
     if not in_gaps.any():
         return None
     across = rows.attribute(lambda origin: origin.scope != "row").astype(bool) & binding_rows(system, ranges)
-    held = (rows.function.pattern() @ in_gaps > 0) & (across | rows.is_equality | rows.function.nonlinear_rows())
+    pattern = rows.function.pattern()
+    curved = rows.function.nonlinear_rows() & (np.diff(pattern.indptr) > 1)  # on one cell, it is what makes the gap
+    held = (pattern @ in_gaps > 0) & (across | rows.is_equality | curved)
     if not held.any():
         return None
     return (

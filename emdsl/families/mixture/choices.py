@@ -262,8 +262,11 @@ class Choices:
             )
             for margin in self.completion.gapped:
                 fixed = margin.take(np.isin(margin.cells, tied))
-                scores = np.zeros(1) if draw is None else draw.scores[fixed.cells, None]
-                lower[fixed.cells] = upper[fixed.cells] = replace(fixed, bounds=ends[:, fixed.cells]).at(scores)[:, 0]
+                fixed = replace(fixed, bounds=ends[:, fixed.cells])
+                if draw is None:
+                    lower[fixed.cells] = upper[fixed.cells] = fixed.points(fixed.moments()[0])
+                else:
+                    lower[fixed.cells] = upper[fixed.cells] = fixed.at(draw.scores[fixed.cells, None])[:, 0]
             system = replace(system, cells=replace(cells, lower=lower, upper=upper))
 
     def reweighted(self, name: str, cells: Ints, levels: Floats, shares: Floats) -> Floats:

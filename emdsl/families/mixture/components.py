@@ -17,7 +17,7 @@ from emdsl.numerics.arrays import Floats, Ints, Mask
 
 SINGLE: Any = np.float32  # EM needs no more digits, and runs twice as fast
 BLOCK_ENTRIES = 250_000  # of a block's largest array, which then stays in the processor's cache
-LARGEST_SWEPT = 14  # LAPACK inverts larger matrices faster, one at a time
+LARGEST_SWEPT = 16  # larger matrices are inverted faster one at a time
 # Weights come from a flattened likelihood. No component is exactly right, and the average of several predicts better.
 TEMPERING = 0.7
 
@@ -120,6 +120,8 @@ def blocks_of(matrix: Floats, components: int) -> list[Block]:
     for count in np.unique(counts).tolist():
         alike = np.flatnonzero(counts == count)
         height = max(BLOCK_ENTRIES // (components * max(count**2, matrix.shape[1])), 4)
+        if components == 1:  # each block reads the whole precision matrix, so a wide table needs tall blocks
+            height = max(height, min(matrix.shape[1] // 5, 8 * height))
         for rows in np.array_split(alike, -(-len(alike) // height)):
             missing = np.nonzero(holes[rows])[1].reshape(len(rows), count).T
             blocks.append(Block(rows, missing, np.where(holes[rows], 0.0, matrix[rows]), ~holes[rows]))
@@ -185,8 +187,8 @@ def inverted(matrices: Floats) -> tuple[Floats, Floats]:
     """Inverses and log-determinants of positive definite matrices, (size, size, ...), which may be overwritten."""
     size = len(matrices)
     if size > LARGEST_SWEPT or 4 * matrices[:1, :1].size < size**2:
-        stack = np.moveaxis(matrices, (0, 1), (-2, -1))
-        return np.moveaxis(np.linalg.inv(stack).astype(matrices.dtype), (-2, -1), (0, 1)), np.linalg.slogdet(stack)[1]
+        inverses, log_determinants = _inverted_by_halves(np.ascontiguousarray(np.moveaxis(matrices, (0, 1), (-2, -1))))
+        return np.moveaxis(inverses, (-2, -1), (0, 1)), log_determinants
     pivots = np.empty(matrices.shape[1:], matrices.dtype)
     for at in range(size):  # the sweep operator, which ends at minus the inverse
         column = matrices[at].copy()
@@ -196,3 +198,17 @@ def inverted(matrices: Floats) -> tuple[Floats, Floats]:
         row[at] = -1 / pivots[at]
         matrices[at] = matrices[:, at] = row
     return np.negative(matrices, out=matrices), np.log(pivots).sum(axis=0)
+
+
+def _inverted_by_halves(stack: Floats) -> tuple[Floats, Floats]:
+    """The same for (..., size, size), through Schur complements. Products of matrices are far faster than LAPACK here."""
+    if (size := stack.shape[-1]) <= LARGEST_SWEPT:
+        return np.linalg.inv(stack).astype(stack.dtype), np.linalg.slogdet(stack)[1]
+    head, tail = slice(size // 2), slice(size // 2, size)
+    first, first_determinants = _inverted_by_halves(stack[..., head, head])
+    slopes = first @ stack[..., head, tail]
+    last, last_determinants = _inverted_by_halves(stack[..., tail, tail] - stack[..., tail, head] @ slopes)
+    inverses, cross = np.empty_like(stack), -slopes @ last
+    inverses[..., head, head], inverses[..., tail, tail] = first - cross @ slopes.swapaxes(-1, -2), last
+    inverses[..., head, tail], inverses[..., tail, head] = cross, cross.swapaxes(-1, -2)
+    return inverses, first_determinants + last_determinants

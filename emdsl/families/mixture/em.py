@@ -67,7 +67,9 @@ class Estimate:
 
 
 def one_normal(mean: Floats, covariance: Floats, rows: float) -> Mixtures:
-    return Mixtures(np.ones(1, dtype=int), np.array([rows]), mean[None], covariance[None], NORMAL_DF, 0.0)
+    return Mixtures(
+        np.ones(1, dtype=int), np.array([rows]), mean[None], (covariance + covariance.T)[None] / 2, NORMAL_DF, 0.0
+    )
 
 
 def expected_moments(sample: Sample, blocks: Sequence[Block], normal: Mixtures) -> tuple[Floats, Floats]:
@@ -109,7 +111,7 @@ def fit_normal(
         while length > 1.01 and not _is_safe(path[0] + 2 * length * step + length**2 * bend, whiten):
             length = (length + 1) / 2
         path = [path[0] + 2 * length * step + length**2 * bend if length > 1.01 else path[2]]
-    return Estimate(one_normal(path[-1][0], (path[-1][1:] + path[-1][1:].T) / 2, rows), sample.weights[:, None])
+    return Estimate(one_normal(path[-1][0], path[-1][1:], rows), sample.weights[:, None])
 
 
 def _is_safe(proposal: Floats, whiten: Floats) -> bool:
@@ -220,6 +222,7 @@ def _maximise(mixtures: Mixtures, sums: Sums, shares: Floats, floors: Floats, ri
     pooled = np.add.reduceat(products, mixtures.starts) + ridge * np.eye(len(floors))
     pooled /= mixtures.add_up(sums.counts)[:, None, None] + ridge
     covariances = (products + prior_rows * pooled[mixtures.owner]) / (sums.counts + prior_rows)[:, None, None]
+    covariances = (covariances + covariances.transpose(0, 2, 1)) / 2  # as a saved fit has them
     covariances += np.diag(floors) * np.where(mixtures.sizes > 1, 1.0, 0.1)[mixtures.owner, None, None]
     return Estimate(replace(mixtures, counts=sums.counts, means=means, covariances=covariances), shares)
 

@@ -88,6 +88,11 @@ class Numbers:
             found[:, run] = middle + mean, size * np.sqrt(((values - mean[:, None]) / size[:, None]) ** 2 @ weights)
         return found
 
+    def points(self, means: Floats) -> Floats:
+        """(cells,): these means, but the median for one that falls in a gap of the column."""
+        lower, upper = nearest_interval(self.support, means)
+        return np.where((lower <= means) & (means <= upper), means, self.at(np.zeros(1))[:, 0])
+
     def level_probabilities(self, levels: Floats) -> Floats:
         """(cells, levels): for an ordered column with these codes."""
         ones, allowed = np.ones(len(self.cells)), np.isin(levels, self.support)

@@ -22,7 +22,7 @@ from emdsl.parallel import run_tasks
 from emdsl.settings import Settings
 
 THREADS_FROM = 15_000  # cells of the table
-PIECE_CELLS, LEAST_PIECE_ROWS = 40_000, 500
+PIECE_CELLS, LEAST_PIECE_ROWS = 40_000, 2_000
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from emdsl.numerics.arrays import Floats, Mask
 INNER, OUTER = 0.5, 0.84  # quantiles of the distances from the median, on one side of it
 FENCE = 3.5  # times the outer quantile: 4.9 standard deviations of a normal column
 LARGEST_RESIDUAL = 4.0  # standard deviations
+LEAST_DEVIATION = 0.8  # a row never predicts so well that a cell which is merely large counts as an error
 FEWEST_VALUES = 12  # on one side of the median, to place a fence by
 MOST_ERRORS = 0.05  # a larger share of a column beyond its fence is a cluster
 BENDS = np.geomspace(0.02, 30, 24)
@@ -62,7 +63,9 @@ class Screen:
                 predict_missing(Conditioner(self.normal), hidden, spans, np.zeros(len(rows), dtype=bool))
             ):
                 tested = rows[np.isnan(hidden[:, at])]
-                residuals = (compressed[tested, at] - prediction.means[:, 0, 0]) / np.sqrt(prediction.variances[:, 0])
+                residuals = (compressed[tested, at] - prediction.means[:, 0, 0]) / np.sqrt(
+                    prediction.variances[:, 0]
+                ).clip(LEAST_DEVIATION)
                 suspect[tested, at] &= np.abs(residuals) > LARGEST_RESIDUAL
         return suspect
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from emdsl.numerics.arrays import Floats, Ints
 RANKS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 32, 40, 50, 65, 80, 100, 130, 160, 200)
 TARGET_WEIGHTS = (1.0, 0.9, 0.75, 0.55, 0.35, 0.2, 0.1, 0.04, 0.015, 0.005, 0.001)
 FOLDS, ROWS_HELD_OUT = 5, 500
-CHOICES, ROUNDS = 2, 3  # how often the shrinkage is chosen, and the EM rounds that follow
+MOST_ROUNDS = 10
 LEAST_UNIQUE_VARIANCE = 1e-4
 
 
@@ -92,14 +92,20 @@ def folds_of(rows: Ints) -> list[Ints]:
     return folds[: -(-ROWS_HELD_OUT // len(folds[0]))]
 
 
-def fit_shrunk(sample: Sample, folds: Sequence[Ints], spans: Sequence[slice]) -> tuple[ShrunkNormal, list[Prediction]]:
-    """The model, and its predictions of the observed cells in the folds' rows, each from a fit without its fold."""
+def fit_shrunk(
+    sample: Sample, folds: Sequence[Ints], spans: Sequence[slice], earlier: Shrinkage | None = None
+) -> tuple[ShrunkNormal, list[Prediction]]:
+    """The model, and its predictions of the observed cells in the folds' rows, each from a fit without its fold.
+
+    The shrinkage is chosen, the model is iterated, and it is chosen again. An `earlier` choice stands for the first.
+    """
     fits = [
         _Fit(Sample(np.delete(sample.matrix, fold, axis=0), np.delete(sample.weights, fold), sample.each))
         for fold in folds
     ]
     held_out = [blocks_of(sample.matrix[fold], 1) for fold in folds]
 
+    @cache
     def loss(shrinkage: Shrinkage) -> float:
         conditioners = (Conditioner(fit.normal(shrinkage)) for fit in fits)
         return sum(
@@ -107,12 +113,18 @@ def fit_shrunk(sample: Sample, folds: Sequence[Ints], spans: Sequence[slice]) ->
             for conditioner, blocks in zip(conditioners, held_out, strict=True)
         )
 
+    # EM forgets its start at about the rate of the missing share.
+    rounds = int(np.clip(np.ceil(np.log(0.02) / np.log(np.isnan(sample.matrix).mean() + 1e-9)), 1, MOST_ROUNDS))
     most = min(sample.matrix.shape[1] - 1, min(len(fit.sample.matrix) for fit in fits) // 2)
-    for _ in range(CHOICES):
-        factors = _least(loss, (Shrinkage(rank, 1.0) for rank in RANKS if rank <= most))
+    ranks, chosen = [rank for rank in RANKS if rank <= most], earlier
+    for further in (rounds, rounds // 2) if earlier is None else (rounds,):
+        nearby = ranks if chosen is None else ranks[max(ranks.index(chosen.rank) - 2, 0) :]
+        factors = _least(loss, (Shrinkage(rank, 1.0) for rank in nearby))
         chosen = _least(loss, (replace(factors, weight=weight) for weight in TARGET_WEIGHTS))
         for fit in fits:
-            fit.iterate(chosen, ROUNDS - 1)
+            fit.iterate(chosen, further)
+        loss.cache_clear()
+    assert chosen is not None
 
     by_fold = [
         predict_observed(Estimate(fit.normal(chosen), np.zeros((len(sample.matrix), 1))), sample.matrix, fold, spans)
@@ -123,7 +135,7 @@ def fit_shrunk(sample: Sample, folds: Sequence[Ints], spans: Sequence[slice]) ->
         for parts in zip(*by_fold, strict=True)
     ]
     whole = _Fit(sample, fits[0].normal(chosen), fits[0].unique)
-    whole.iterate(chosen, ROUNDS - 1)
+    whole.iterate(chosen, rounds - 2)
     return ShrunkNormal(whole.normal(chosen), chosen, whole.unique), predictions
 
 

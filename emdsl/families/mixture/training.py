@@ -22,7 +22,7 @@ from emdsl.families.mixture.em import Estimate, Map, Sample, fit_mixtures, fit_n
 from emdsl.families.mixture.ensemble import Ensemble, Layer, cell_mixtures, expected_points, warped
 from emdsl.families.mixture.levels import learn_coefficients
 from emdsl.families.mixture.predictions import Prediction, predict_observed
-from emdsl.families.mixture.shrinkage import ShrunkNormal, fit_shrunk, folds_of
+from emdsl.families.mixture.shrinkage import Shrinkage, ShrunkNormal, fit_shrunk, folds_of
 from emdsl.families.mixture.stacking import Scores, stack
 from emdsl.numerics.arrays import Floats, Ints, Mask
 
@@ -92,11 +92,11 @@ class _Candidates:
         held_out = predict_observed(estimate, sample.matrix, self.scored, self.coding.spans, sample.each)
         return Candidate(warps, estimate, held_out)
 
-    def one_normal(self, strength: float) -> Candidate:
+    def one_normal(self, strength: float, earlier: Shrinkage | None = None) -> Candidate:
         sample = self._warped(warps := self._warps(strength))
         if not self.is_wide:
             return self._scored(warps, sample, fit_normal(sample, MOST_NORMAL_ROUNDS, self.ridge))
-        shrunk, held_out = fit_shrunk(sample, self.folds, self.coding.spans)
+        shrunk, held_out = fit_shrunk(sample, self.folds, self.coding.spans, earlier)
         return Candidate(warps, Estimate(shrunk.normal, sample.weights[:, None]), held_out, shrunk)
 
     def mixtures(self, normal: Mixtures, task: tuple[tuple[float, list[int]], np.random.Generator]) -> Candidate:
@@ -131,9 +131,11 @@ def train(
     """`table` is (rows, variables), in random order. Without `flexible`, it gets one shrunk normal model."""
     coding, matrix = learn_coding(variables, table)
     fits = _Candidates(coding, Sample(matrix, weights / weights.mean(), each), flexible)
-    plain, *candidates = each_scale(fits.one_normal, [0.0, WIDE_STRENGTH] if flexible and fits.is_wide else [0.0])
+    candidates = [plain := fits.one_normal(0.0)]
+    if flexible and plain.shrunk is not None:
+        candidates.append(fits.one_normal(WIDE_STRENGTH, plain.shrunk.shrinkage))
     tasks = list(zip(fits.plan, generator.spawn(len(fits.plan)), strict=True))
-    candidates = [plain, *candidates, *each_scale(partial(fits.mixtures, plain.mixtures), tasks)]
+    candidates += each_scale(partial(fits.mixtures, plain.mixtures), tasks)
 
     scored, judging = fits.scored, fits.judging
     if np.ptp(weights):
