@@ -8,22 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emdsl.compile.coding import Levels, dates_of, levels_of
+from emdsl.compile.coding import dates_of, levels_of
 from emdsl.errors import EstimationError
 from emdsl.ir.kinds import LevelProbabilities, censored_cells, nearest_interval
 from emdsl.ir.rules import ALWAYS
 from emdsl.ir.system import System
-from emdsl.notices import count
 from emdsl.numerics.arrays import Floats, Ints, Mask
 from emdsl.output.cells import FLAGS, CellTable
-from emdsl.output.layout import Section, figure
+from emdsl.output.layout import figure
 
 if TYPE_CHECKING:
     from emdsl.compile.data import Data
     from emdsl.syntax import Model
     from emdsl.tables import Table
 
-MOST_LEVELS = 20
 Fills = Mapping[str, tuple[Ints, Floats]]  # the rows and values of each column's cells
 
 
@@ -219,15 +217,6 @@ def shown_cell(data: Data, cell: CellTable, found: Sequence[LevelProbabilities])
         shares = cell_probabilities(data, cell, [own for own in found if own.column == name])[0]
         se = "" if shares is None else f"p {shares[value]:.2f}"
     return [value, se, lower, upper]
-
-
-def level_shares(name: str, levels: Levels, observed: Floats, filled: Floats) -> Section:
-    """For the report: how often each level is observed, and how often it is filled in."""
-    counts = [np.bincount(levels.codes(own), minlength=len(levels.names)) for own in (observed, filled)]
-    shown = np.sort(np.argsort(-counts[0], kind="stable")[:MOST_LEVELS])
-    rows = [[levels.names[at], *(f"{own[at] / max(own.sum(), 1):.1%}" for own in counts)] for at in shown]
-    note = f"and {count(len(levels.names) - len(shown), 'rarer level')}" if len(levels.names) > len(shown) else ""
-    return Section("", [name, "observed", "filled"], rows, "lrr", note)
 
 
 def text_columns(columns: dict[str, Any], data: Data, cells: CellTable) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from kinds.tables import cells, codes, coefficients, draws, hidden, maximum, model, solve
 from scipy import stats
+from surveys import cells, codes, coefficients, draws, hidden, maximum, model, solve
 
 import emdsl
 

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from kinds.tables import cells, codes, coefficients, draws, hidden, maximum, model, people, solve
 from scipy import stats
+from surveys import cells, codes, coefficients, draws, hidden, maximum, model, people, solve
 
 import emdsl
 from emdsl.errors import DataError
@@ -215,6 +215,31 @@ def test_too_many_combinations_of_levels_are_sampled(monkeypatch):
     frame.loc[:19, ["sex", "region", "shirt", "health"]] = None
     result = solve("var height; factor sex, region, shirt, health; height ~ sex + region + shirt + health", frame)
     assert "sampled_levels" in codes(result) and result.data.notna().all().all()
+
+
+def test_validate_scores_levels_by_how_often_they_are_wrong():
+    frame = hidden(people(200), "sex height", 0.1)
+    found = emdsl.validate(model("var height; factor sex; height, sex ~ 1"), frame, rounds=3, hide=0.2, jobs=1)
+    ours, commonest = (record["columns"]["sex"] for record in found.records)
+    assert ours["misclassified"] < 0.3 < commonest["misclassified"] and ours["rmse"] is None
+    assert "wrong levels" in repr(found) and found.scores.misclassified.notna().all()
+
+
+def test_the_imputer_fills_levels_in_new_rows():
+    from emdsl.sklearn import Imputer
+
+    frame = hidden(people(200)[["age", "height", "sex", "shirt"]], "sex shirt height", 0.15)
+    text = 'var age, height; factor sex; ordered shirt = "S", "M", "L"; height, sex, shirt ~ age'
+    filled = Imputer(model(text)).fit(frame[:150]).transform(frame[150:])
+    assert filled.notna().all().all() and (filled.sex == people(200).sex[150:].to_numpy()).mean() > 0.9
+
+
+def test_groups_and_kept_rows_share_their_levels():
+    frame = hidden(people(), "shirt height")
+    text = 'var height; factor shirt; shirt, height ~ 1; split by sex; keep region != "east"'
+    for filled in (solve(text, frame).data, *draws(text, frame, 1)):
+        assert filled.shirt.isna().equals(frame.shirt.isna() & (frame.region == "east"))
+        assert (filled.shirt[frame.shirt.isna() & (frame.sex == "F")] == "L").mean() < 0.1
 
 
 def test_explain_and_the_report_cover_every_kind(tmp_path):

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from kinds.tables import cells, coefficients, draws, hidden, solve
 from scipy import stats
+from surveys import cells, coefficients, draws, hidden, solve
 
 from emdsl.families.latent.scores import learn_score
 from emdsl.numerics.intervals import interval_moments, interval_quantile
@@ -99,6 +99,27 @@ def test_a_gap_between_two_intervals_holds_under_a_total():
     for filled in [*draws(text, frame, 5), solve(text, frame).data]:
         assert (filled.y.abs() >= 2).all()
         np.testing.assert_allclose(filled.groupby("g").y.transform("sum"), frame.total, atol=1e-6)
+
+
+def accounts(rows=80):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        np.exp(generator.normal(3, 1, (rows, 4))).round(), columns=["staff", "sales", "other", "costs"]
+    )
+    frame = frame.assign(revenue=frame.sales + frame.other, g=np.resize(list("abc"), rows))
+    return hidden(frame.assign(profit=frame.revenue - frame.costs), "staff sales other costs revenue profit", 0.15)
+
+
+@pytest.mark.parametrize("factor", [False, True])
+def test_identities_hold_among_bounded_columns(factor):
+    names, frame = "staff, sales, other, revenue, costs, profit", hidden(accounts(), "g")
+    text = f"var {names}; factor g; {names}{', g' * factor} ~ 1; sales + other = revenue; revenue - costs = profit"
+    text += "; staff, sales, other, costs >= 0"
+    result = solve(text, frame)
+    assert result.parts[0].family == ("em.latent" if factor else "em.normal")
+    for filled in [result.data, *draws(text, frame, 2)]:
+        np.testing.assert_allclose(filled.sales + filled.other - filled.costs, filled.profit, atol=1e-6)
+        assert filled[["staff", "sales", "other", "costs"]].min().min() >= 0 and filled.sales.max() < 1000
 
 
 def test_the_learned_map_of_a_lognormal_column_is_the_log():

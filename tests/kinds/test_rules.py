@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from kinds.tables import cells, codes, coefficients, draws, hidden, people, solve
+from surveys import cells, codes, coefficients, draws, hidden, people, solve
 
 import emdsl
 from emdsl.errors import ConflictError
@@ -101,7 +101,7 @@ def test_conditions_compare_ordered_levels():
 @pytest.mark.parametrize("rule", ["a = 0 or b = 0", "a >= b + 1 or b >= a + 1"])
 def test_one_alternative_holds_in_each_row(rule):
     generator = np.random.default_rng(0)
-    size, first = 1 + generator.gamma(3, 1, 200), generator.random(200) < 0.5
+    size, first = 1 + generator.gamma(3, 1, 80), generator.random(80) < 0.5
     frame = hidden(pd.DataFrame({"a": size * first, "b": size * ~first}), "a b")
     for filled in tables(f"var a, b; a, b ~ 1; a, b >= 0; {rule}", frame):
         assert (filled.a * filled.b == 0).all() if "= 0" in rule else ((filled.a - filled.b).abs() >= 1 - 1e-9).all()

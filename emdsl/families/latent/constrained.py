@@ -41,6 +41,7 @@ class ConstrainedDraws:
         self.most_redraws = MOST_REDRAWS_WITH_EQUALITIES if self.two_sided.any() else MOST_REDRAWS
         self.row_sets, self.cell_sets = linked(self.pattern)
         self._last: tuple[Expectation, Ints, Copula, Sparse] | None = None
+        self.moves = 0  # so far, as a measure of work that is the same on every machine
         self.is_helper = cells.variable == HELPER
 
     @cached_property
@@ -82,6 +83,7 @@ class ConstrainedDraws:
             if attempt < self.most_redraws:
                 reached = self.pattern.T @ (broken | (again & self.defining)).astype(float) > 0
                 rows = np.unique(self.prediction.row_of_cell[reached & self.modelled])
+                self.moves += 1
                 chosen[rows] = self.prediction.choose(step.shares, generator, rows)
                 self.prediction.draw(step, chosen[rows], generator, values)
         return self._moved(step, chosen, values, again & (broken | self.two_sided), generator)
@@ -143,6 +145,7 @@ class ConstrainedDraws:
             done = np.abs(shortfall) <= (np.maximum(rows.tolerance, close) if move else rows.tolerance)
             if done.all():
                 break
+            self.moves += 1
             slope = spread.copy()
             around = copula.to_data(index, latent[index] + np.array([[-0.5], [0.5]]))
             slope[index] = np.maximum(around[1] - around[0], 0.1 * spread[index])

@@ -25,7 +25,8 @@ from emdsl.settings import Settings
 
 NUDGE = 1e-3  # of a standard error, for derivatives in the parameters
 REACH = 4.75  # a standard normal lies beyond this once in a million
-SIMULATED_CELLS, FEWEST_DRAWS, MOST_DRAWS = 400_000, 60, 300
+SIMULATED_CELLS, FEWEST_DRAWS, MOST_DRAWS = 400_000, 40, 300
+MOST_MOVES = 1_000
 
 
 class Predictive:
@@ -174,6 +175,8 @@ class Predictive:
         for _ in range(int(np.clip(SIMULATED_CELLS // len(cells), FEWEST_DRAWS, most))):
             self.settings.clock.remaining()
             drawn.append(draws.approximate(step, generator))
+            if draws.moves > MOST_MOVES and len(drawn) >= FEWEST_DRAWS:
+                break
         found = summarised(self.system, np.array(drawn), level)
         # Among cells with no equation, only one to a constraint can be told from the others.
         pattern, free = self.system.constraints.function.pattern(), ~draws.modelled & (cells.variable != HELPER)

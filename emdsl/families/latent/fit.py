@@ -20,6 +20,7 @@ from emdsl.families.latent.maximise import Maximum, Metric, maximise
 from emdsl.families.latent.parameters import Estimate
 from emdsl.families.latent.priors import choose_prior, is_joint, rows_seen, starting_values
 from emdsl.families.latent.specify import Specification, without_aliases
+from emdsl.families.latent.windows import in_identity
 from emdsl.family import CellDistribution, Fitted, Resampler, load_family
 from emdsl.inference import estimates
 from emdsl.inference.estimates import Coefficients, FitSummary
@@ -122,8 +123,14 @@ class LatentFit(Fitted):
     def has_only_ranges(self) -> bool:
         """Whether least squares still estimates the equations as they are written."""
         system = self.system
-        return not system.features() and all(
-            window.score is not None and not len(censored_cells(system, window.column)) for window in self.model.windows
+        # Under an identity among its columns, the normal model can take thousands of steps to settle.
+        return (
+            not system.features()
+            and not any(in_identity(system, name) for name in self.model.index)
+            and all(
+                window.score is not None and not len(censored_cells(system, window.column))
+                for window in self.model.windows
+            )
         )
 
     @property
@@ -204,7 +211,8 @@ class LatentFit(Fitted):
         """The squared Mahalanobis distance of these cells from this fit's own."""
         if self.system.rules is not None:
             return np.nan
-        given = Predictive(self.system, self.estimate, settings)
+        certain = replace(self.estimate, directions=partial(np.zeros, (0, self.model.parameter_count)))
+        given = Predictive(self.system, certain, settings)
         sd = np.zeros(len(values))
         for marginal in given.marginals:
             sd[marginal.cells] = marginal.moments()[1] * (not self.system.kind(marginal.window.column).is_factor)

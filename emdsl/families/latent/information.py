@@ -55,4 +55,6 @@ def covariance_root(likelihood: Likelihood, point: Point, exact: bool, weighted:
 def _inverse_root(information: Floats) -> Floats:
     if not len(information):
         return information
-    return np.linalg.inv(np.linalg.cholesky(information + np.diag(1e-12 * np.diag(information) + 1e-12))).T
+    sizes = np.sqrt(np.abs(np.diag(information)) + 1e-12)
+    values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
+    return vectors / np.sqrt(np.maximum(values, 1e-12)) / sizes[:, None]

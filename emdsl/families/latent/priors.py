@@ -19,7 +19,7 @@ from emdsl.numerics.arrays import Floats
 FLAT = 1e5
 INTERCEPT_SD, SLOPE_SD, LEVEL_SD, LOG_GAP_SD = 3.0, 1.5, 1.0, 2.0
 DEPENDENT_AMOUNT_SD = 100.0
-LEAST_VARIANCE = 1e-9  # of a standardised amount; an exact identity among columns would drive it to zero
+LEAST_VARIANCE = 1e-8  # of a standardised amount; an exact identity among columns would drive it to zero
 ROWS_PER_COEFFICIENT = 2  # a joint model with fewer is shrunk towards independent columns
 
 

@@ -8,7 +8,7 @@ from emdsl.errors import EstimationError
 from emdsl.families.latent.blocks import read_blocks, row_mask
 from emdsl.families.latent.scores import on_link_scale
 from emdsl.families.latent.specify import Specification
-from emdsl.families.latent.windows import choose_window
+from emdsl.families.latent.windows import LARGE_MASS, choose_window, in_identity
 from emdsl.ir.kinds import Support, censored_cells
 from emdsl.ir.system import Piece, System
 from emdsl.numerics.arrays import Mask
@@ -33,6 +33,7 @@ def is_needed(system: System) -> bool:
         return True
     pieces = {piece.column: piece for equation in system.equations for piece in reversed(equation.pieces)}
     responses = {equation.response.column for equation in system.equations}
+    has_identity = any(in_identity(system, name) for name in pieces)
     for name, piece in pieces.items():
         if name not in system.kinds or not (len(system.columns[name].cells) or name in responses):
             continue
@@ -43,7 +44,14 @@ def is_needed(system: System) -> bool:
         uses = [equation for equation in system.equations if piece in equation.pieces]
         rows = np.any([row_mask(system, equation) for equation in uses], axis=0)
         window, support = choose_window(system, piece, rows)
-        if window.outcomes or (support and _truncation_matters(system, piece, rows, support)):
+        if window.score is None:
+            return True
+        if has_identity:
+            # The normal family treats identities exactly, which outweighs a column's shape but not a large point mass.
+            values = system.columns[name].values[rows]
+            if np.isin(values, window.outcomes).sum() > LARGE_MASS * np.count_nonzero(~np.isnan(values)):
+                return True
+        elif window.outcomes or (support and _truncation_matters(system, piece, rows, support)):
             return True
     return False
 

@@ -1,8 +1,9 @@
 """From a system's equations to the chain of regressions that is fitted.
 
-In a joint block the factors come first, and the other columns are regressed on their levels: the general location
-model of Olkin and Tate (1961). That multiplies the cases of every row in which a factor is missing, so once there
-would be too many, the remaining factors come last instead, and enter through their normal variables.
+In a joint block, factors with three or more levels come first, and the other columns are regressed on their levels:
+the general location model of Olkin and Tate (1961). That multiplies the cases of every row in which a factor is
+missing, so once there would be too many, the remaining factors come last and enter through their normal variables.
+So do yes/no columns, because a probit on skewed columns predicts better than their normal model read backwards.
 """
 
 from __future__ import annotations
@@ -126,7 +127,7 @@ class Specification:
         for name in self.enumerated:
             cases *= options(self.windows[self.index[name]])
         most = max(1.5 * cases.sum(), min(CASES_PER_ROW * len(cases), AFFORDABLE_CASES))
-        candidates = [own for own in self.windows if _is_categorical(own) and own.column in joint - self.enumerated]
+        candidates = [own for own in self.windows if not own.ordered and own.column in joint - self.enumerated]
         for window in sorted(candidates, key=lambda window: (options(window).sum() - len(cases)) / window.size):
             if (more := cases * options(window)).sum() <= most:
                 cases = more
@@ -167,6 +168,8 @@ class Specification:
             return stage + (stage > 0 and window.score is None), len(self.system.columns[window.column].missing)
 
         predictors: list[int] = []
+        earlier = {name for term in block.terms for name in columns_in(term)}
+        identities = exact_identities(self.system)
         for term in block.terms:
             window = self._variable_of(term)
             predictors += variables(window) if window else (place[name] for name in term.names)
@@ -178,7 +181,22 @@ class Specification:
                 is_amount = window.score is not None and variable == variables(window)[-1]
                 yield Regression(variable, np.array(own, dtype=np.int64), at, is_amount)
             as_levels = rank(window)[0] == 0 and len(block.members) > 1
+            earlier.add(window.column)
+            if any(window.column in columns and columns <= earlier for columns in identities):
+                continue  # the columns before it give it exactly, so it tells later ones nothing
             predictors += (place[name] for name, _ in _indicators(window)) if as_levels else variables(window)
+
+
+def exact_identities(system: System) -> list[set[str]]:
+    """The columns of each stated row identity among variables that no observed row breaks."""
+    found = []
+    for identity in system.identities:
+        weights = {name: weight for name, weight in identity.weights.items() if weight}
+        if len(weights) > 1 and set(weights) <= set(system.columns):
+            terms = np.array([weight * system.columns[name].values for name, weight in weights.items()])
+            if not (np.abs(terms.sum(axis=0) - identity.total) > 1e-6 * np.abs(terms).sum(axis=0)).any():
+                found.append(set(weights))
+    return found
 
 
 def _range(term: Term) -> range:

@@ -22,6 +22,7 @@ from emdsl.numerics.arrays import Floats, Ints, Mask
 MOST_COUNT_LEVELS = 12  # an `integer` column with no more values than this is an ordered scale
 FEWEST_FOR_A_MAP = 20  # observed values; fewer cannot show a distribution's shape
 COARSE = 30  # an `integer` amount with no more distinct values than this is seen only to the nearest unit
+LARGE_MASS = 0.1
 DISTANT = 2.0  # times the range of the observed values
 NEAR = 3.0  # standard deviations; a normal distribution cut this far out moves by 0.004 of one
 
@@ -125,12 +126,10 @@ def choose_window(system: System, piece: Piece, rows: Mask) -> tuple[Window, Sup
     masses = [end for end in sorted(ends) if (end, end) in kind.support or np.count_nonzero(observed == end) > 1]
     inner = observed[~np.isin(observed, masses)]
     outside = np.mean((observed < kind.support[0][0]) | (observed > kind.support[-1][1])) if len(observed) else 0.0
-    in_identity = any(
-        rule.weights.get(piece.column) and sum(name in system.variables for name in rule.weights) > 2
-        for rule in system.identities
-    )
     # Sums and identities are linear in the column itself, and already keep its cells from drifting.
-    left_linear = in_identity or (tied and (len(inner) > 0.9 * len(observed) or ties.max() > 1))
+    left_linear = in_identity(system, piece.column) or (
+        tied and (len(inner) > (1 - LARGE_MASS) * len(observed) or ties.max() > 1)
+    )
     if not has_gaps and (left_linear or len(observed) < FEWEST_FOR_A_MAP or outside > 0.05):
         return plain, ()
 
@@ -193,6 +192,14 @@ def _without_distant_ends(amounts: Support, values: Floats) -> Support:
     ends[0, 0] = ends[0, 0] if ends[0, 0] > values.min() - reach else -np.inf
     ends[-1, 1] = ends[-1, 1] if ends[-1, 1] < values.max() + reach else np.inf
     return tuple((low, high) for low, high in ends.tolist())
+
+
+def in_identity(system: System, name: str) -> bool:
+    """Whether a rule for every row ties the column to two or more other variables."""
+    return any(
+        rule.weights.get(name) and sum(column in system.variables for column in rule.weights) > 2
+        for rule in system.identities
+    )
 
 
 def _ties(system: System, name: str) -> Floats:
