@@ -22,7 +22,7 @@ from emdsl.syntax import nodes
 if TYPE_CHECKING:
     from emdsl.compile.constraints import ConstraintBuilder
 
-NO_LAG = 0.5  # stands where a row has no lag, and so is in no equation; every transform has a value here
+NO_LAG = 0.5  # stands where a row has no lag, and so is left out of the fit; every transform has a value here
 
 
 class DependenceBuilder:
@@ -52,7 +52,12 @@ class DependenceBuilder:
         if (equation := plain.build(replace(statement, terms=unlagged))) is None:
             return None
         effects = tuple(bound for effect in statement.random_effects for bound in self._effects(effect, equation.rows))
-        return replace(equation, series=self.series, random_effects=effects)
+        if not longest or self.series is None:
+            return replace(equation, series=self.series, random_effects=effects)
+        # The terms are coded on the rows that have every lag, but the equation answers for the first rows' holes too.
+        first = self.plain.build(replace(statement, terms=(), intercept=True))
+        series, rows = replace(self.series, longest_lag=longest), equation.rows if first is None else first.rows
+        return replace(equation, series=series, random_effects=effects, rows=rows)
 
     def _unlagged(self, atom: nodes.Atom) -> nodes.Atom:
         """A lag becomes a column of its own, which shares its cells with the column that it looks back on."""

@@ -38,6 +38,7 @@ class Series:
     units: tuple[str, ...]
     line: int
     in_days: bool = False  # the times are dates
+    longest_lag: int = 0  # of the equation's terms, which have no value in that many rows at each series' start
 
     def order(self, rows: Ints) -> Ints:
         """The permutation that sorts these rows by unit, and then by time."""

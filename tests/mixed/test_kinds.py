@@ -97,3 +97,36 @@ def test_check_refuses_the_kinds_that_do_not_combine(lines):
     frame = clusters().assign(y=lambda table: table.y.round(), g=np.resize(["a", "b", None], 120), w=2.0)
     with pytest.raises(emdsl.UsageError, match=r"line \d: `method em` cannot combine .* with random effects"):
         emdsl.check(f"{HEAD}; {lines}".replace("; ", "\n"), frame)
+
+
+def with_zeros(holes=0.25):
+    frame = clusters(groups=30, size=8, holes=holes)
+    return frame.assign(y=np.maximum(frame.y - 19, 0), truth=np.maximum(frame.truth - 19, 0))
+
+
+def test_a_pile_on_a_bound_is_a_normal_variable_cut_off():
+    frame, model = with_zeros(), f"{HEAD}; y ~ x + (1 | school)"
+    result = fit(f"{model}; y >= 0", frame)
+    # The same likelihood, written as censoring, gives the variable before it is cut off.
+    uncut = fit(
+        f"{model}; censored y", frame.assign(y=np.where(frame.y == 0, "<0", frame.y.astype(str).where(frame.y > 0)))
+    )
+    assert result.coefficients.estimate.to_numpy() == pytest.approx(uncut.coefficients.estimate.to_numpy(), rel=1e-4)
+    mean, sd = uncut.cells[uncut.cells.row.isin(result.cells.row)][["value", "se"]].to_numpy().T
+    assert result.cells.value.to_numpy() == pytest.approx(
+        mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd), abs=0.02
+    )
+    truth = frame.truth[frame.y.isna()].to_numpy()
+    assert ((result.cells.lower <= truth) & (truth <= result.cells.upper)).mean() > 0.9 and not codes(result)
+    draws = np.array(
+        [filled.y[frame.y.isna()] for filled in emdsl.draw(f"{model}; y >= 0".replace("; ", "\n"), frame, 3, jobs=1)]
+    )
+    assert draws.min() == 0 and (draws == 0).mean() == pytest.approx((truth == 0).mean(), abs=0.12)
+    new = pd.DataFrame({"school": ["low"] * 4, "x": 1.0, "y": [0, 0, 0, np.nan]})
+    assert emdsl.apply(result, new).cells.lower.tolist() == [0]
+
+
+def test_a_pile_that_cannot_be_fitted_is_a_warning():
+    frame = with_zeros().assign(total=lambda table: table.truth.sum())
+    result = fit(f"{HEAD}; y ~ x + (1 | school); y >= 0; sum(y) = total", frame, costs=False)
+    assert codes(result) == ["censoring_ignored"]

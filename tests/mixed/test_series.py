@@ -260,3 +260,12 @@ def test_a_large_panel_is_fitted_from_a_pilot_and_by_iteration(monkeypatch):
     assert quick.cells.se.to_numpy() == pytest.approx(exact.cells.se.to_numpy(), rel=0.05)
     assert np.abs((quick.coefficients.estimate - exact.coefficients.estimate) / exact.coefficients.se).max() < 0.1
     assert quick.coefficients.se.to_numpy() == pytest.approx(exact.coefficients.se.to_numpy(), rel=0.1)
+
+
+def test_a_row_too_early_for_a_lag_follows_its_series_back():
+    frame = panel(units=40, holes=0, rho=0.95)
+    frame["y"] = frame["truth"] = frame.y - 2 * frame.x
+    frame.loc[frame.t == 0, "y"] = np.nan
+    cells = fit(f"{PANEL}; y ~ lag(x)", frame).cells
+    assert cells.value.to_numpy() == pytest.approx(frame.y[frame.t == 1].to_numpy())
+    assert cells.se.to_numpy() == pytest.approx(np.full(40, 1.0), rel=0.1)  # that of the innovations

@@ -50,7 +50,8 @@ class MixedFamily(Family):
         from emdsl.families.mixed.fit import prepared
         from emdsl.families.mixed.structure import implicit_notices
 
-        return implicit_notices([placed.group for placed in prepared(system)[0].layout.groups])
+        knowledge, inner = prepared(system)
+        return [*implicit_notices([placed.group for placed in knowledge.layout.groups]), *inner.notices]
 
     def describe(self, system: System, backend: str) -> Description:
         from emdsl.families.mixed.structure import read_groups, with_known_factors

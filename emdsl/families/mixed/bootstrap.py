@@ -54,7 +54,7 @@ class UnitBootstrap(Resampler):
         link = fit.system.cells.link
         with np.errstate(all="ignore"):
             self.variance = np.nan_to_num(found.se / data_slope(link, to_working(link, found.value))) ** 2
-        self.df = fit.normal.df[fit.index]
+        self.df = fit.normal.df[fit.inner.index]
 
     def _slopes(self) -> np.ndarray:
         """(nodes,): the coefficients of numeric terms."""
@@ -78,7 +78,7 @@ class UnitBootstrap(Resampler):
 
         variance = posterior.variances()[: len(inflation)] * inflation if variances else fit.normal.variance
         normal = replace(fit.normal, mean=posterior.mean, variance=variance, prior=prior)
-        return MixedDistribution(normal, fit.index, self.settings)
+        return MixedDistribution(normal, fit.inner, self.settings)
 
     def replicate(self, generator: np.random.Generator) -> tuple[Floats, Coefficients]:
         fit, count = self.fit, self.units.count

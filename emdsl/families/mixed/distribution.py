@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from emdsl.conditioning import Conditioned, LatentNormal, cells_in_means, condition
 from emdsl.families.mixed.evidence import Knowledge, link_means
+from emdsl.families.mixed.piles import InnerCells
 from emdsl.family import CellDistribution, Sampler
 from emdsl.inference.estimates import CellEstimates
 from emdsl.inference.hessian import Spread, summarise
@@ -37,14 +37,18 @@ class CellNormal:
 
 
 class MixedDistribution(CellDistribution):
-    """`index` gives each of the system's cells its place among the merged cells that `normal` describes."""
+    """`normal` describes the inner cells. `sampler` makes one from their estimates."""
 
     reason = "cells and effects were found together by sparse elimination"
 
     def __init__(
-        self, normal: CellNormal, index: Ints, settings: Settings, sampler: Callable[[Floats], Sampler] | None = None
+        self,
+        normal: CellNormal,
+        inner: InnerCells,
+        settings: Settings,
+        sampler: Callable[[Floats], Sampler] | None = None,
     ) -> None:
-        self.normal, self.index, self.settings, self._sampler = normal, index, settings, sampler
+        self.normal, self.inner, self.settings, self._sampler = normal, inner, settings, sampler
         self.layout = normal.knowledge.layout
         self.system, self.squares = self.layout.system, self.layout.cell_spread**2
         self.working = self.layout.working(normal.mean)
@@ -97,21 +101,14 @@ class MixedDistribution(CellDistribution):
         latent = LatentNormal(np.append(layout.working(mean), mean[len(cells) :]), precision)
         return condition(latent, cells, rows, start=start, clock=self.settings.clock)
 
-    def merged_estimates(self, level: float) -> CellEstimates:
+    def inner_estimates(self, level: float) -> CellEstimates:
         found = self._plain(level) if self.is_normal else self._constrained(level)
         unknown = (found.undetermined | self.normal.undetermined) & (self.system.cells.variable != HELPER)
         se, lower, upper = np.where(unknown, np.nan, (found.se, found.lower, found.upper))
         return replace(found, se=se, lower=lower, upper=upper, undetermined=unknown)
 
     def estimates(self, level: float) -> CellEstimates:
-        found = self.merged_estimates(level)
-        if len(self.index) == len(found.value):
-            return found
-        arrays = {field.name: getattr(found, field.name) for field in fields(found)}
-        spread_out: dict[str, Any] = {
-            name: array[self.index] for name, array in arrays.items() if isinstance(array, np.ndarray)
-        }
-        return replace(found, **spread_out)
+        return self.inner.estimates(self.inner_estimates(level), level, self.settings.point)
 
     def _plain(self, level: float) -> CellEstimates:
         cells = self.system.cells
@@ -136,4 +133,4 @@ class MixedDistribution(CellDistribution):
     def sampler(self, settings: Settings) -> Sampler:
         if self._sampler is None:
             return super().sampler(settings)
-        return self._sampler(self.merged_estimates(settings.level).value)
+        return self._sampler(self.inner_estimates(settings.level).value)

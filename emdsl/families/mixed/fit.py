@@ -16,6 +16,7 @@ from emdsl.families.mixed.evidence import Knowledge
 from emdsl.families.mixed.layout import Layout
 from emdsl.families.mixed.maximise import first_posterior
 from emdsl.families.mixed.model import Model
+from emdsl.families.mixed.piles import InnerCells, find_piles, with_piles
 from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.structure import read_groups, with_known_factors
 from emdsl.family import CellDistribution, Fitted, Resampler, Sampler
@@ -28,11 +29,12 @@ from emdsl.settings import Settings
 OPEN_PRECISION = 0.25  # about the estimate, for scaled coefficients that only the constraints determine
 
 
-def prepared(system: System) -> tuple[Knowledge, Ints]:
-    """All that needs no fit, with each cell's place among the merged ones. It raises what `check` should."""
+def prepared(system: System) -> tuple[Knowledge, InnerCells]:
+    """All that needs no fit. It raises what `check` should."""
     if "mixed" not in system.memo:
         merged, index = merge_constants(with_known_factors(system))
-        system.memo["mixed"] = Knowledge(Layout(merged, read_groups(merged))), index
+        inner = with_piles(merged, index, find_piles(system))
+        system.memo["mixed"] = Knowledge(Layout(inner.system, read_groups(inner.system))), inner
     return system.memo["mixed"]
 
 
@@ -41,7 +43,7 @@ class MixedFit(Fitted):
 
     def __init__(self, system: System, settings: Settings, known: tuple[list[Any], Floats] | None = None) -> None:
         self.system = system
-        self.knowledge, self.index = prepared(system)
+        self.knowledge, self.inner = prepared(system)
         del system.memo["mixed"]
         self.layout = self.knowledge.layout
         self.maximum = (
@@ -134,7 +136,7 @@ class MixedFit(Fitted):
 
     def conditional(self, system: System, settings: Settings) -> CellDistribution:
         if system is self.system:
-            return MixedDistribution(self.normal, self.index, settings, self._sampler)
+            return MixedDistribution(self.normal, self.inner, settings, self._sampler)
         from emdsl.families.mixed.saved import SavedModel
 
         return SavedModel([self.to_record()]).conditional(system, settings)
@@ -166,17 +168,18 @@ class MixedFit(Fitted):
         return Analysis(model, np.arange(model.nodes) < len(self.layout.cell_centre))
 
     def nodes_of(self, values: Floats) -> Floats:
-        """(nodes,) from the merged cells on the data's scale, with zeros for all other nodes."""
+        """(nodes,) from the inner cells on the data's scale, with zeros for all other nodes."""
         layout = self.layout
         scaled = (to_working(layout.system.cells.link, values) - layout.cell_centre) / layout.cell_spread
         return np.pad(np.where(layout.modelled, scaled, 0.0), (0, self.model.nodes - len(scaled)))
 
     def deviance(self, values: Floats, settings: Settings) -> float:
         posterior = first_posterior(self.given_cells, self.parameters)
-        estimates = self.conditional(self.system, settings).estimates(settings.level).value
-        first = np.unique(self.index, return_index=True)[1]
+        best = MixedDistribution(self.normal, self.inner, settings).inner_estimates(settings.level).value
+        given = best.copy()
+        given[self.inner.index] = np.where(values == self.inner.values(best), best[self.inner.index], values)
         with np.errstate(invalid="ignore"):
-            worse, best = (
-                posterior.squared_distance(posterior.mean_given(self.nodes_of(v[first]))) for v in (values, estimates)
-            )
-        return worse - best
+            distances = [
+                posterior.squared_distance(posterior.mean_given(self.nodes_of(cells))) for cells in (given, best)
+            ]
+        return distances[0] - distances[1]

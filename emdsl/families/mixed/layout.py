@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -20,8 +21,8 @@ from emdsl.families.mixed.scaling import (
     rough_values,
 )
 from emdsl.families.mixed.structure import Group
-from emdsl.ir.dependence import RandomEffect
-from emdsl.ir.system import Piece, System
+from emdsl.ir.dependence import RandomEffect, Series
+from emdsl.ir.system import Equation, Piece, System
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, entry_rows, from_entries, joined, scaled, widened
 
 LARGEST_SHARED_TERM = 600  # nodes
@@ -66,19 +67,23 @@ class Layout:
                 self.cell_centre[cells], self.cell_spread[cells] = self.moments(group, piece)
                 self.modelled[cells] = True
                 self.explained[cells] |= piece in group.responses
+        self.opening = np.zeros(count, dtype=bool)  # cells of the rows that are too early to have an equation's lags
+        for equation in system.equations:
+            if equation.series is not None and equation.series.longest_lag:
+                self._start_series(equation, equation.series)
         self.log_jacobian = float(np.log(self.cell_spread).sum())  # from the scaled likelihood to the data's
 
         self._components: list[Component] = []
         self._starts: list[Floats] = []
         self._shared, self._fixed = [np.zeros(count, dtype=bool)], [np.zeros(count, dtype=bool)]
-        self.is_panel = any(_units(group) > 1 for group in groups)
+        is_panel = any(_units(group) > 1 for group in groups)
         # Maximum likelihood ignores that coefficients are estimated, which matters where there is one for each unit.
-        self.restricted = self.is_panel or sum(len(g.names) * len(g.responses) for g in groups) > MOST_MAXIMISED
+        self.restricted = is_panel or sum(len(g.names) * len(g.responses) for g in groups) > MOST_MAXIMISED
         self.groups = [self._place(group) for group in groups]
 
         shared, fixed = joined(self._shared, bool), joined(self._fixed, bool)
         nodes = len(shared)
-        # A cell that is only ever a predictor, as in the first row of a lag, takes its column's mean and variance.
+        # A cell that no equation explains is normal with its own centre and spread.
         alone = np.pad(~self.explained, (0, nodes - count)).astype(float)
         self.model = Model(
             tuple(replace(component, design=widened(component.design, nodes)) for component in self._components),
@@ -88,6 +93,30 @@ class Layout:
         )
         self.start = joined(self._starts)
         del self._components
+
+    def _start_series(self, equation: Equation, series: Series) -> None:
+        """A cell that no row's equation reads is taken to be a random walk back from its series' next value."""
+        order = series.order(np.arange(len(series.unit)))
+        unit, time = series.unit[order], series.time[order]
+        for piece in equation.pieces:
+            column = self.system.columns[piece.column]
+            cells = column.cells_at(None)[order]
+            early = np.isin(cells, column.cells_among(equation.rows))
+            early[early] = ~self.explained[cells[early]]
+            self.opening[cells[early]] = True
+            if not len(lone := np.flatnonzero(early)[~self.modelled[cells[early]]]):
+                continue
+            values, name = piece.of(column.values[order]), f"line {equation.line}: {piece.label}"
+            centre, spread = self.scales.get(name, partial(piece_moments, self.system, piece, order, self.rough))
+            seen = np.append(np.flatnonzero(np.isfinite(values)), -1)
+            pairs = np.flatnonzero(np.diff(unit[seen[:-1]]) == 0)
+            squares = np.diff(values[seen[:-1]])[pairs] ** 2 / np.diff(time[seen[:-1]])[pairs]
+            following = seen[np.searchsorted(seen[:-1], lone)]
+            near = (following >= 0) & (unit[following] == unit[lone]) & (len(pairs) > 2) & squares.any()
+            walk = np.sqrt(squares.sum() / max(len(pairs), 1) * np.abs(time[following] - time[lone]))
+            self.cell_centre[cells[lone]] = np.where(near, values[following], centre)
+            self.cell_spread[cells[lone]] = np.where(near, walk, spread)
+            self.modelled[cells[lone]] = True
 
     def moments(self, group: Group, piece: Piece) -> list[float]:
         name = f"line {group.line}: {piece.label}"

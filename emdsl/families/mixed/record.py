@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.families.mixed.layout import PlacedGroup
+from emdsl.families.mixed.piles import find_piles
 from emdsl.families.mixed.structure import plain_piece, with_known_factors
 from emdsl.families.mixed.summary import coefficient_map
 from emdsl.ir.system import System
@@ -62,6 +63,7 @@ def record_of(fit: MixedFit) -> dict[str, Any]:
         "fingerprint": fingerprint(with_known_factors(fit.system)),
         "dynamics": [component.process.dynamics for component in fit.model.components],
         "parameters": fit.parameters.tolist(),
+        "piles": find_piles(fit.system),
         "scales": layout.scales.known,
         "groups": groups,
         "loadings": _loadings(fit, sparse.vstack(maps, format="csr")),

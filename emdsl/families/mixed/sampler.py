@@ -135,7 +135,7 @@ class MixedSampler(DataAugmentation):
         return nodes if self.walk.is_free or not self.walk.faulty(self._values(nodes)).any() else None
 
     def cells(self, state: State, settings: Settings) -> Floats:
-        return super().cells(state, settings)[self.fit.index]
+        return self.fit.inner.values(super().cells(state, settings))
 
     def coefficients(self, state: State) -> Coefficients:
         return self.fit.coefficients(*state.parameters)

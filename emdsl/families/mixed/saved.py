@@ -23,6 +23,7 @@ from emdsl.families.mixed.evidence import VAGUE, Knowledge
 from emdsl.families.mixed.fit import MixedFit
 from emdsl.families.mixed.layout import Layout, PlacedGroup
 from emdsl.families.mixed.model import Component
+from emdsl.families.mixed.piles import with_piles
 from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.record import fingerprint
 from emdsl.families.mixed.scaling import Scales, gaps_in_steps
@@ -100,6 +101,10 @@ class SavedGroup:
 class SavedModel(Parameters):
     def __init__(self, records: Sequence[Mapping[str, Any]]) -> None:
         self.scales = Scales({name: scale for record in records for name, scale in record["scales"].items()}).known
+        piles = {name: ends for record in records for name, ends in record["piles"].items()}
+        self.piles = {
+            name: [None if end is None else float(end) for end in (low, high)] for name, (low, high) in piles.items()
+        }
         self.groups: dict[str, SavedGroup] = {}
         tables = [np.array(record["loadings"], dtype=float, ndmin=2) for record in records]
         ends = np.cumsum([0, *(table.shape[1] for table in tables)])
@@ -121,7 +126,8 @@ class SavedModel(Parameters):
         as_fitted = replace(system, equations=tuple(map(self._with_saved_baseline, system.equations)))
         if (known := self.fitted.get(fingerprint(as_fitted))) is not None:
             return MixedFit(as_fitted, settings, known).conditional(as_fitted, settings)
-        system, index = merge_constants(system)
+        inner = with_piles(*merge_constants(system), self.piles)
+        system = inner.system
         lines = {f"line {equation.line}" for equation in system.equations}
         implicit = [
             piece
@@ -131,8 +137,8 @@ class SavedModel(Parameters):
         ]
         groups = [self._with_saved_times(group) for group in read_groups(system, implicit)]
         given = _Given(Layout(system, groups, Scales(self.scales)), [self._saved(group) for group in groups])
-        found = MixedDistribution(given.normal(), index, settings)
-        found.notices = given.notices()
+        found = MixedDistribution(given.normal(), inner, settings)
+        found.notices = [*given.notices(), *inner.notices]
         return found
 
     def _with_saved_baseline(self, equation: Equation) -> Equation:
@@ -290,7 +296,7 @@ class _Given:
 
     def notices(self) -> list[Notice]:
         system, layout = self.layout.system, self.layout
-        if not len(cells := np.flatnonzero(layout.modelled & ~layout.explained)):
+        if not len(cells := np.flatnonzero(layout.modelled & ~layout.explained & ~layout.opening)):
             return []
         message = (
             f"the fit has no equation for {listing(map(system.cell_name, cells), len(cells))}, so their own "

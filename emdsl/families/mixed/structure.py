@@ -41,7 +41,9 @@ class Group:
 
 
 def rows_of(system: System, equation: Equation) -> Ints:
-    return equation.select(np.arange(len(system.columns[equation.response.column].values)))
+    """The rows in which every term has a value."""
+    rows, series = equation.select(np.arange(len(system.columns[equation.response.column].values))), equation.series
+    return rows[series.earlier(series.longest_lag)[rows] >= 0] if series and series.longest_lag else rows
 
 
 def plain_piece(term: Term) -> Piece | None:
