@@ -6,6 +6,8 @@
 from __future__ import annotations
 
 import re
+import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -26,16 +28,18 @@ PANELS = {
     "Grunfeld": ("plm", "firm", ["inv", "value", "capital"], True),
 }
 MASKS, SHARE, RUN = 10, 0.2, 5
-# Five imputations, its default, but no new one after a minute. Their mean is written over the table.
+# Five imputations, its default, with a ridge prior of 1% of the rows. Each one rewrites the mean so far.
 AMELIA = """
-suppressMessages(library(Amelia)); set.seed(1); x <- read.csv(given[1]); total <- 0; seconds <- 0
+suppressMessages(library(Amelia)); set.seed(1); given <- commandArgs(TRUE); x <- read.csv(given[1]); total <- 0
+began <- sum(proc.time()[1:2])
 for (done in 1:5) {
-  used <- system.time(fit <- amelia(x, 1, 0, ts = 'year', cs = 'unit', polytime = 2, intercs = as.logical(given[2])))
-  total <- total + fit$imputations[[1]][-(1:2)]; seconds <- seconds + used[['user.self']] + used[['sys.self']]
-  if (seconds > 60) break
+  fit <- amelia(x, 1, 0, ts = 'year', cs = 'unit', polytime = 2, intercs = as.logical(given[2]), empri = nrow(x) / 100)
+  if (fit$code != 1) { cat('', sum(proc.time()[1:2]) - began, done - 1); break }
+  total <- total + fit$imputations[[1]][-(1:2)]
+  write.csv(total / done, given[1], row.names = FALSE); cat('', sum(proc.time()[1:2]) - began, done); flush(stdout())
 }
-write.csv(total / done, given[1], row.names = FALSE); cat('', seconds, done)
 """
+AMELIA_SECONDS = 90  # then it is stopped
 LME4 = """
 suppressMessages(library(lme4)); control <- lmerControl(optimizer = 'bobyqa', optCtrl = list(rhoend = 1e-12))
 fit <- lmer(as.formula(given[2]), get(given[1]), REML = FALSE, control = control)
@@ -119,6 +123,21 @@ def panels() -> None:
         target(f"{name}{', runs' * runs}: coverage", coverage, least=0.92, most=0.97)
 
 
+def run_amelia(given: pd.DataFrame, by_unit: str) -> tuple[pd.DataFrame, float, int]:
+    """The mean of the imputations that it finished, their seconds, and their number."""
+
+    def limit() -> None:
+        resource.setrlimit(resource.RLIMIT_CPU, (AMELIA_SECONDS, AMELIA_SECONDS))
+
+    with tempfile.TemporaryDirectory() as folder:
+        given.to_csv(path := Path(folder) / "panel.csv", index=False)
+        run = subprocess.run(["Rscript", "-e", AMELIA, path, by_unit], capture_output=True, text=True, preexec_fn=limit)
+        if run.returncode not in (0, -signal.SIGKILL):
+            raise RuntimeError(run.stderr)
+        seconds, done = run.stdout.split()[-2:] or (AMELIA_SECONDS, 0)
+        return pd.read_csv(path), float(seconds), int(done)
+
+
 def amelia() -> None:
     """With `intercs`, each unit has its own polynomial. Without it, `cs` takes no part in Amelia's model."""
     if not has_r("Amelia"):
@@ -132,14 +151,13 @@ def amelia() -> None:
         ours = error(result.data, given, truth, columns)
         rows.append([name, f"{ours / line:.2f}", f"{seconds:.2f}"])
         for by_unit in ("TRUE", "FALSE"):
-            with tempfile.TemporaryDirectory() as folder:
-                given.to_csv(path := Path(folder) / "panel.csv", index=False)
-                theirs, done = map(float, run_r(AMELIA, path, by_unit).split()[-2:])
-                wrong = error(pd.read_csv(path), given, truth, columns)
-            rows[-1] += [f"{wrong / line:.2f}", f"{theirs:.2f}" + (f" for {done:.0f} of 5" if done < 5 else "")]
+            filled, theirs, done = run_amelia(given, by_unit)
+            wrong = error(filled, given, truth, columns) if done else np.nan
+            rows[-1] += [f"{wrong / line:.2f}", f"{theirs:.2f}" + (f" for {done} of 5" if done < 5 else "")]
             if by_unit == "TRUE":
-                target(f"{name}: Amelia's error over ours", wrong / ours, least=1)
                 times.append([theirs, seconds])
+                if done:
+                    target(f"{name}: Amelia's error over ours", wrong / ours, least=1)
     table(["panel", "emdsl's error", "seconds", "Amelia's, by unit", "seconds", "Amelia's, pooled", "seconds"], rows)
     theirs, seconds = np.sum(times, axis=0)
     target("the four panels: Amelia's time over ours", theirs / seconds, least=10)

@@ -113,7 +113,7 @@ def _censor(inner: InnerCells, name: str, ends: Sequence[float | None]) -> Inner
     rows = np.flatnonzero(explained & ((column.values == floor) | (column.values == ceiling)))
     low, size = column.values[rows] == floor, len(cells) + len(rows)
 
-    added = {
+    added: dict[str, Any] = {
         "variable": system.variables.index(name),
         "row": system.table_rows[rows],
         "link": LINKS.index(equations[0].response.transform),
