@@ -23,6 +23,7 @@ from emdsl.settings import Clock
 
 MOST_ITERATIONS = 200
 ROUNDS = 12  # of passing bounds along the rows, which takes them down and up a tree of totals
+FAR, CAUTIOUS_ITERATIONS = 5.0, 5  # standard deviations; later, a gap so wide is a bound that needs its site
 PATIENCE = 25  # iterations that a large problem waits for its last few cells
 NEAR = 0.3  # standard deviations, within which the steps are nearly linear and can be extrapolated
 GOOD_ENOUGH = 0.05  # standard deviations, where the iterations stall short of their tolerance
@@ -64,7 +65,8 @@ class Propagation:
         everything = np.arange(len(self.curved))
 
         lower, upper = self._bounds()
-        self.y, self.spread = self._start(latent.mean[: self.count], diagonal, start)
+        implied = ~self.modelled & np.isinf(lower) & np.isinf(upper)
+        self.y, self.spread = self._start(latent.mean[: self.count], diagonal, start, implied[: self.count])
         first = self.to_latent(everything, self.y)
         self.centre = np.where(self.modelled, np.pad(latent.mean[: self.count], (0, len(self.loose))), first)
         self.centre = np.nan_to_num(self.centre, posinf=0.0, neginf=0.0)
@@ -104,8 +106,11 @@ class Propagation:
             upper[~modelled & (most <= cells.upper + 1e-9 * np.abs(cells.upper))] = np.inf
         return np.append(lower, rows.lower[self.loose]), np.append(upper, rows.upper[self.loose])
 
-    def _start(self, mean: Floats, diagonal: Floats, start: Floats | None) -> tuple[Floats, Floats]:
-        """Values that meet the linear constraints, and a rough standard deviation for each latent variable."""
+    def _start(self, mean: Floats, diagonal: Floats, start: Floats | None, free: Mask) -> tuple[Floats, Floats]:
+        """Values that meet the linear constraints, and a rough standard deviation for each latent variable.
+
+        The `free` cells, such as missing totals, only follow the others, and must not pull on them.
+        """
         cells, index, modelled = self.cells, np.arange(self.count), diagonal > 0
         deviation = reciprocal(np.sqrt(diagonal), 0.0)
         below, above = (self.transform.to_data(index, mean + sign * deviation) for sign in (-1, 1))
@@ -118,7 +123,9 @@ class Propagation:
         width = np.where(width > 0, width, width.max(initial=0.0) or 1.0)
         if start is None:
             values = inside(np.where(modelled, values, 0.0), cells.lower, cells.upper, width)
-            if len(self.region.row_lower) and (raked := rake(self.region, values, width)) is not None:
+            ends = np.where(free, -np.inf, cells.lower), np.where(free, np.inf, cells.upper)
+            region, give = replace(self.region, lower=ends[0], upper=ends[1]), np.where(free, 1e4 * width, width)
+            if len(region.row_lower) and (raked := rake(region, values, give)) is not None:
                 values = raked
         values = inside(values, cells.lower, cells.upper, width)
         slacks = self.constraints.function.value(values)[self.loose]
@@ -225,7 +232,7 @@ class Propagation:
         low, high = np.maximum(low, nearest - reach), np.minimum(high, nearest + reach)
         return Tilted(Cavity.of(model, cells), low, high, partial(self.to_data, cells), nodes)
 
-    def _update_sites(self, share: Floats) -> Floats:
+    def _update_sites(self, share: Floats, cautious: bool) -> Floats:
         """Returns how far each tilted mean is from the stand-in's, in standard deviations."""
         model, gaps, determined = self.model, np.zeros(len(self.curved)), self.determined()
         self.y, self.missed_variance = model.y.copy(), np.zeros(len(self.curved))
@@ -238,6 +245,11 @@ class Propagation:
             self.missed_variance[cells] = tilted_variance - model.latent_variance[cells]
             gaps[cells] = (self.y - model.y)[cells] / np.maximum(deviation, np.sqrt(model.variance[cells]))
             self.sites = self.sites.towards(cells, proposed, share[cells])
+            if cautious and len(far := cells[(np.abs(gaps[cells]) > FAR) & self.curved[cells]]):
+                # Moments taken so far from the stand-in make an overconfident site, so its map is only traced anew.
+                x = np.zeros(len(gaps))
+                x[cells] = np.hstack([part.x for part in parts])
+                self.sites = self.sites.towards(far, self._first_sites(x).take(far), 1.0)
         if len(cells := np.flatnonzero(determined & self.curved)):
             x, step = self.to_latent(cells, self.y[cells]) - self.centre[cells], 1e-4 * self.spread[cells]
             slope = (self.to_data(cells, x + step) - self.to_data(cells, x - step)) / (2 * step)
@@ -272,7 +284,7 @@ class Propagation:
             clock.remaining()
             before, old = self.y, self.sites
             with np.errstate(all="ignore"):
-                gaps = self._update_sites(share)
+                gaps = self._update_sites(share, cautious=self._factorise.is_large and iteration < CAUTIOUS_ITERATIONS)
                 gap = float(np.abs(gaps).max(initial=0.0))
                 if self.constraints.function.products:
                     self._set_tangents()

@@ -10,6 +10,7 @@ from totals.layouts import TOTALS, published, sums
 import emdsl
 from emdsl.commands.inputs import as_data, as_model
 from emdsl.compile.bind import bind
+from emdsl.conditioning import propagation
 from emdsl.numerics import bordered
 
 HEAD = "var y, firms; factor area, code; method em; " + TOTALS.format(within="")
@@ -125,3 +126,11 @@ def test_validate_hides_only_the_finest_cells_and_compares_with_no_totals():
     found = emdsl.validate(MODEL.replace("; ", "\n") + "\n", table, hide=0.5, rounds=1, jobs=1).to_dict()["scores"]
     assert found[0]["rmse"] < found[1]["rmse"] < found[2]["rmse"]
     assert 0 < found[0]["cells"] <= 0.7 * table.y[table.finest].count()
+
+
+def test_a_large_problem_recovers_from_a_start_that_meets_no_total(monkeypatch):
+    table = published(12, areas=8, sectors=3, spread=2.5, totals_hidden=0.5).query("truth > 0").reset_index(drop=True)
+    expected = solved(table).cells
+    monkeypatch.setattr(bordered, "FEW_ROWS", 0)
+    monkeypatch.setattr(propagation, "rake", lambda *arguments: None)
+    assert (np.abs(solved(table).cells.value - expected.value) <= 0.2 * expected.se + 1e-9).all()
