@@ -172,8 +172,8 @@ def iterative_imputer(frame: pd.DataFrame) -> Filling:
         blocks[column] = pd.get_dummies(frame[column], drop_first=True, dtype=float).mask(frame[column].isna(), axis=0)
     wide = pd.concat(blocks, axis=1)
     centre, spread = wide.mean(), wide.std().replace(0, 1)
-    found = IterativeImputer(random_state=0).fit_transform(((wide - centre) / spread).to_numpy())
-    wide = pd.DataFrame(found, columns=wide.columns) * spread + centre
+    imputed = IterativeImputer(random_state=0).fit_transform(((wide - centre) / spread).to_numpy())
+    wide = pd.DataFrame(imputed, columns=wide.columns) * spread + centre
     columns = [
         np.column_stack([1 - wide[name].sum(axis=1), wide[name]]).argmax(axis=1)
         if name in factors_of(frame)

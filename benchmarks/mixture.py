@@ -86,7 +86,7 @@ def peers() -> tuple[str, ...]:
 
 def compare(names: Iterable[str], masks: int, dependent: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Prints and returns the numeric errors over missForest's, and the shares of wrong levels: (tables, methods)."""
-    found = []
+    by_table = []
     for name in names:
         truth, errors = load(name), []
         for seed in range(masks):
@@ -95,8 +95,8 @@ def compare(names: Iterable[str], masks: int, dependent: bool = False) -> tuple[
             errors.append(
                 [[error(filled, frame, truth) for filled in fills] for error in (numeric_error, category_error)]
             )
-        found.append(np.mean(errors, axis=0))
-    numbers, categories = np.transpose(found, (1, 0, 2))
+        by_table.append(np.mean(errors, axis=0))
+    numbers, categories = np.transpose(by_table, (1, 0, 2))
     numbers = numbers / numbers[:, [1]]
     rows = [
         [
@@ -140,7 +140,7 @@ def energy_score(draws: Sequence[pd.DataFrame], frame: pd.DataFrame, truth: pd.D
 
 def uncertainty() -> None:
     for label, names in (("ten tables", TEN), ("eight held-out tables", HELD_OUT)):
-        found = []
+        by_table = []
         for name in names:
             measures = []
             for seed in range(MASKS):
@@ -149,8 +149,8 @@ def uncertainty() -> None:
                 theirs = run_peer("mice cart", frame).draws if "mice cart" in peers() else draws
                 scores = [energy_score(each, frame, load(name)) for each in (draws, theirs)]
                 measures.append([ours.coverage, ours.width, outcome(name, seed, method="em").width, *scores])
-            found.append(np.mean(measures, axis=0))
-        coverage, width, em_width, energy, cart_energy = np.transpose(found)
+            by_table.append(np.mean(measures, axis=0))
+        coverage, width, em_width, energy, cart_energy = np.transpose(by_table)
         rows = zip(names, coverage, width / em_width, energy / cart_energy, strict=True)
         header = ["table", "coverage", "width over `em`'s", "energy distance over `cart`'s"]
         table(header, ([name, f"{share:.1%}", f"{ratio:.2f}", f"{score:.2f}"] for name, share, ratio, score in rows))
@@ -240,14 +240,14 @@ def wide() -> None:
         frame, truth = pd.read_csv(WIDE_CASE / "data.csv"), pd.read_csv(WIDE_CASE / "truth.csv")
         errors = (fill(frame, method) - truth).to_numpy()[frame.isna()]
         target(f"85 × 120, method {method}: RMSE", np.sqrt(np.mean(errors**2)), most=0.81)
-    found = {}
+    by_method = {}
     for method in ("KNNImputer", "em", "mixture"):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # so that the peak of memory is its own
-            found[method] = pool.submit(wide_table, method).result()
-    table(["6,000 × 750", "RMSE", "s", "GB"], ([name, *np.round(row, 2)] for name, row in found.items()))
+            by_method[method] = pool.submit(wide_table, method).result()
+    table(["6,000 × 750", "RMSE", "s", "GB"], ([name, *np.round(row, 2)] for name, row in by_method.items()))
     for method in ("em", "mixture"):
-        error, seconds, memory = found[method]
-        target(f"6,000 × 750, method {method}: RMSE over KNNImputer's", error / found["KNNImputer"][0], most=1)
+        error, seconds, memory = by_method[method]
+        target(f"6,000 × 750, method {method}: RMSE over KNNImputer's", error / by_method["KNNImputer"][0], most=1)
         target(f"6,000 × 750, method {method}: seconds", seconds, most=60)
         target(f"6,000 × 750, method {method}: gigabytes", memory, most=3)
 

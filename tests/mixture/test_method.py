@@ -291,3 +291,11 @@ def test_a_folder_is_sampled_and_filled_in_pieces(tmp_path):
     whole = solve(model, frame)
     assert pieces.cell_count == whole.cell_count
     np.testing.assert_allclose(pieces.data.collect().drop("g"), whole.data.drop(columns="g"), rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mean_of_a_heavy_tailed_log_stays_near_the_data(seed):
+    generator = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": generator.standard_t(2, 40), "y": np.exp(generator.standard_t(2, 40))})
+    frame = hidden(frame, "x", "y", share=0.5)
+    assert solve("var x, y; x, log(y) ~ 1", frame).data.y.max() < 3 * frame.y.max()

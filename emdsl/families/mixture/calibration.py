@@ -44,14 +44,14 @@ class WarpedNormals:
         warped = np.clip(self.warp.forward(points), -1e6, 1e6).astype(np.float32)
         scores = warped[:, :, None] - self.means[:, None].astype(np.float32)
         scores /= self.deviations[:, None]
-        found = np.square(scores)
-        found *= 0.0356774
-        found += 0.7978846
-        found *= scores
-        np.tanh(found, out=found)
-        found += 1
-        found /= 2
-        return found
+        shares = np.square(scores)
+        shares *= 0.0356774
+        shares += 0.7978846
+        shares *= scores
+        np.tanh(shares, out=shares)
+        shares += 1
+        shares /= 2
+        return shares
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,14 @@ class CellMixtures:
 
     def below(self, points: Floats) -> Floats:
         """(cells, points): the distribution function."""
-        found = np.zeros(points.shape)
+        shares = np.zeros(points.shape)
         for part in self.parts:
             height = max(100_000 // (points.shape[1] * part.weights.shape[1]), 1)
             for start in range(0, len(self), height):
                 run = slice(start, start + height)
                 piece = WarpedNormals(part.warp, part.weights[run], part.means[run], part.deviations[run])
-                found[run] += (piece.below(points[run]) @ piece.weights[:, :, None])[:, :, 0]
-        return found
+                shares[run] += (piece.below(points[run]) @ piece.weights[:, :, None])[:, :, 0]
+        return shares
 
     def scores(self, points: Floats) -> Floats:
         return ndtri(np.clip(self.below(points), ndtr(-LARGEST_SCORE), ndtr(LARGEST_SCORE)))
@@ -94,13 +94,13 @@ class CellMixtures:
         shares = (np.arange(count) + generator.random((len(self), 1))) / count
         chosen = np.searchsorted(np.cumsum(weights / weights.sum(axis=1, keepdims=True)), offsets + shares)
         chosen = np.clip(chosen - offsets * weights.shape[1], 0, weights.shape[1] - 1)
-        found = generator.standard_normal(chosen.shape)
+        drawn = generator.standard_normal(chosen.shape)
         for part in self.parts:
             in_part = np.nonzero((chosen >= 0) & (chosen < part.weights.shape[1]))
             at = in_part[0], chosen[in_part]
-            found[in_part] = part.warp.backward(part.means[at] + part.deviations[at] * found[in_part])
+            drawn[in_part] = part.warp.backward(part.means[at] + part.deviations[at] * drawn[in_part])
             chosen = chosen - part.weights.shape[1]
-        return found
+        return drawn
 
 
 @dataclass(frozen=True)
@@ -115,19 +115,19 @@ class Steps:
         return self.outputs[0] == self.outputs[1], self.outputs[-1] == self.outputs[-2]
 
     def forward(self, values: Floats) -> Floats:
-        found = np.interp(values, self.inputs, self.outputs)
+        mapped = np.interp(values, self.inputs, self.outputs)
         if not self._flat_ends[0]:
-            found += np.minimum(values - self.inputs[0], 0)
-        return found if self._flat_ends[1] else found + np.maximum(values - self.inputs[-1], 0)
+            mapped += np.minimum(values - self.inputs[0], 0)
+        return mapped if self._flat_ends[1] else mapped + np.maximum(values - self.inputs[-1], 0)
 
     def backward(self, values: Floats, side: str) -> Floats:
         """The least input that gives at least each value; or, for the side "right", the greatest that gives at most."""
         if side == "left":
             return -Steps(-self.inputs[::-1], -self.outputs[::-1]).backward(-values, "right")
-        found = np.interp(values, self.outputs, self.inputs)
-        below = -np.inf if self._flat_ends[0] else found + values - self.outputs[0]
-        above = np.inf if self._flat_ends[1] else found + values - self.outputs[-1]
-        return np.where(values < self.outputs[0], below, np.where(values >= self.outputs[-1], above, found))
+        within = np.interp(values, self.outputs, self.inputs)
+        below = -np.inf if self._flat_ends[0] else within + values - self.outputs[0]
+        above = np.inf if self._flat_ends[1] else within + values - self.outputs[-1]
+        return np.where(values < self.outputs[0], below, np.where(values >= self.outputs[-1], above, within))
 
 
 @dataclass(frozen=True)
@@ -137,9 +137,20 @@ class Shape:
     scores: Floats  # (SCORES,): the mixtures' own normal score at each of SCORES
     ends: tuple[float, float]  # where the mixtures are cut off, on the standard scale; perhaps infinite
     steps: Steps | None
+    # For a logged column, on the standard scale: its largest observed value, and the length of one log unit.
+    log_tail: tuple[float, float] | None = None
 
     def quantiles(self, cells: CellMixtures) -> Floats:
         """(cells, SCORES), on the standard scale. The steps are still to be applied."""
+        quantiles = self._calibrated(cells)
+        if self.log_tail is None:
+            return quantiles
+        # A heavy tail has no mean once it is exponentiated. Beyond the data, it goes on linearly instead.
+        largest, unit = self.log_tail
+        start = np.maximum(largest, quantiles[:, [len(SCORES) // 2]]) + unit / 4
+        return np.minimum(quantiles, start) + unit * np.log1p(np.maximum(quantiles - start, 0) / unit)
+
+    def _calibrated(self, cells: CellMixtures) -> Floats:
         finite = [end for end in self.ends if np.isfinite(end)]
         wanted = np.tile(self.scores.clip(0.01 - LARGEST_SCORE, LARGEST_SCORE - 0.01), (len(cells), 1))
         if finite:
@@ -157,10 +168,10 @@ class Shape:
 
 
 def _end_scores(cells: CellMixtures, ends: tuple[float, float]) -> Floats:
-    found, finite = np.tile(ends, (len(cells), 1)), np.isfinite(ends)
-    found[:, finite] = cells.scores(found[:, finite])
+    scores, finite = np.tile(ends, (len(cells), 1)), np.isfinite(ends)
+    scores[:, finite] = cells.scores(scores[:, finite])
     # An end that is out of a cell's reach cuts nothing off.
-    return np.where(found * [-1, 1] > LARGEST_SCORE - 0.1, [-np.inf, np.inf], found)
+    return np.where(scores * [-1, 1] > LARGEST_SCORE - 0.1, [-np.inf, np.inf], scores)
 
 
 def interpolate(wanted: Floats, inputs: Floats, outputs: Floats) -> Floats:
@@ -218,6 +229,12 @@ def learn_ends(coder: Coder, steps: Steps | None, observed: Floats, flexible: bo
     return lower, upper
 
 
+def learn_log_tail(coder: Coder, observed: Floats, flexible: bool) -> tuple[float, float] | None:
+    if not flexible or coder.variable.link not in ("log", "log1p"):
+        return None
+    return float(coder.standardised(observed).max()), 1 / coder.spread
+
+
 def held_out_scores(
     coder: Coder,
     cells: CellMixtures,
@@ -252,9 +269,9 @@ def calibrated_scores(held_out: Floats, prior: Floats = SCORES, student: bool = 
     # The spread first, which every quantile informs, and then what each quantile adds to that.
     spread = 1 + ((observed - prior) * prior / variances).sum() / ((prior**2 / variances).sum() + 200)
     trust = 1 / (1 + variances / (QUANTILE_PRIOR**2 * (0.25 + SCORES**2 / 2)))
-    found = spread * prior + trust * (observed - spread * prior)
+    quantiles = spread * prior + trust * (observed - spread * prior)
     if student:
-        found *= np.divide(stdtrit(count - 1, shares), SCORES, out=np.ones(len(SCORES)), where=SCORES != 0)
-    gaps = np.maximum(np.diff(found), 0.02)
-    found = np.append(0, np.cumsum(gaps)) - gaps[: len(gaps) // 2].sum() + found[len(gaps) // 2]
-    return found
+        quantiles *= np.divide(stdtrit(count - 1, shares), SCORES, out=np.ones(len(SCORES)), where=SCORES != 0)
+    gaps = np.maximum(np.diff(quantiles), 0.02)
+    quantiles = np.append(0, np.cumsum(gaps)) - gaps[: len(gaps) // 2].sum() + quantiles[len(gaps) // 2]
+    return quantiles

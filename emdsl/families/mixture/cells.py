@@ -48,14 +48,14 @@ class Completion:
                 np.where(np.isin(table, source), np.searchsorted(source, table), -1) for table in self.tables
             ]
         for index, (forecast, table) in enumerate(zip(forecasts, self.tables, strict=True)):
-            for variable, found in enumerate(forecast.by_variable):
+            for variable, predicted in enumerate(forecast.by_variable):
                 cells = table[forecast.table.cells[:, variable] >= 0, variable]
                 if (new := (cells >= 0) & (self.owner[cells] < 0 if len(self.owner) else False)).any():
-                    self._add(index, variable, cells[new], found[new])
+                    self._add(index, variable, cells[new], predicted[new])
         self.modelled = self.owner >= 0
         self.margins: list[Numbers | Levels] = [*self.smooth, *self.gapped, *self.factors]
 
-    def _add(self, index: int, variable: int, cells: Ints, found: Floats) -> None:
+    def _add(self, index: int, variable: int, cells: Ints, predicted: Floats) -> None:
         ensemble, self.owner[cells] = self.forecasts[index].model.ensemble, index
         coder, bounds = (
             ensemble.coding.coders[variable],
@@ -65,11 +65,11 @@ class Completion:
             span = ensemble.coding.spans[variable]
             places = coder.points @ (np.ones(coder.width) if self.directions is None else self.directions[index][span])
             present = self.system.kind(coder.variable.name).levels
-            self.factors.append(_levels(cells, found, places, coder.variable.levels, present).bounded(bounds))
+            self.factors.append(_levels(cells, predicted, places, coder.variable.levels, present).bounded(bounds))
         elif len(coder.variable.support) > 1:
-            self.gapped.append(Numbers(ensemble, variable, cells, found, bounds))
+            self.gapped.append(Numbers(ensemble, variable, cells, predicted, bounds))
         else:
-            self.smooth.append(Numbers(ensemble, variable, cells, found))
+            self.smooth.append(Numbers(ensemble, variable, cells, predicted))
 
     def of_cells(self, system: System, cells: Ints) -> Completion:
         """For a system whose unknowns are these of the cells, which ascend."""
@@ -81,13 +81,13 @@ class Completion:
             np.maximum(lower, self.system.cells.lower[cells]),
             np.minimum(upper, self.system.cells.upper[cells]),
         )
-        found = np.zeros(len(cells))
+        logs = np.zeros(len(cells))
         for margin in self.margins:
             if (held := np.isin(cells, margin.cells)).any():
-                found[held] = margin.take(np.searchsorted(margin.cells, cells[held])).log_chance(
+                logs[held] = margin.take(np.searchsorted(margin.cells, cells[held])).log_chance(
                     lower[held], upper[held]
                 )
-        return np.where(lower <= upper, np.maximum(found, -500), -np.inf)
+        return np.where(lower <= upper, np.maximum(logs, -500), -np.inf)
 
     def at(self, scores: Floats) -> Floats:
         """(cells,): the values at these normal scores, (cells,); NaN for a cell with no equation."""
@@ -144,33 +144,33 @@ class Completion:
         free, rows = self.free_estimates(level, as_means), self.binding
         while (part := self.constrained(rows, free.value)) is not None:
             in_rows = np.bincount(part.system.constraints.function.pattern().indices, minlength=len(part.kept)) > 0
-            found = merged(free, part.conditioned(settings).estimates(level, in_rows | as_means), part.kept)
-            if not (further := self.system.constraints.broken(found.value) & ~rows).any():
-                return found
+            given = merged(free, part.conditioned(settings).estimates(level, in_rows | as_means), part.kept)
+            if not (further := self.system.constraints.broken(given.value) & ~rows).any():
+                return given
             self.binding = rows = rows | further
         return free
 
     def free_estimates(self, level: float, as_means: bool) -> CellEstimates:
         system, score = self.system, ndtri((1 + level) / 2)
-        found = CellEstimates.bare(np.full(len(system.cells), np.nan))
-        mean, median, probabilities = found.value.copy(), found.value.copy(), []
+        estimates = CellEstimates.bare(np.full(len(system.cells), np.nan))
+        mean, median, probabilities = estimates.value.copy(), estimates.value.copy(), []
 
         def record(cells: Ints, shares: Floats) -> None:
             kind = system.kind(name := system.variables[system.cells.variable[cells[0]]])
-            found.value[cells] = np.array(kind.values)[shares.argmax(axis=1)]
+            estimates.value[cells] = np.array(kind.values)[shares.argmax(axis=1)]
             probabilities.append(LevelProbabilities(name, kind.levels, system.cells.row[cells], shares))
 
         for margin in (*self.smooth, *self.gapped):
             cells = margin.cells
-            mean[cells], found.se[cells] = margin.moments()
-            found.lower[cells], median[cells], found.upper[cells] = margin.at(np.array([-score, 0, score])).T
-            found.value[cells] = margin.points(mean[cells]) if as_means else median[cells]
+            mean[cells], estimates.se[cells] = margin.moments()
+            estimates.lower[cells], median[cells], estimates.upper[cells] = margin.at(np.array([-score, 0, score])).T
+            estimates.value[cells] = margin.points(mean[cells]) if as_means else median[cells]
             if (kind := system.kind(system.variables[system.cells.variable[cells[0]]])).levels:
                 record(cells, margin.level_probabilities(np.array(kind.values)))
         for factor in self.factors:
             record(factor.cells, factor.probabilities)
-            mean[factor.cells] = median[factor.cells] = found.value[factor.cells]
-        return replace(found, mean=mean, median=median, probabilities=tuple(probabilities))
+            mean[factor.cells] = median[factor.cells] = estimates.value[factor.cells]
+        return replace(estimates, mean=mean, median=median, probabilities=tuple(probabilities))
 
 
 def _levels(

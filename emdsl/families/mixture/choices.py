@@ -98,12 +98,12 @@ class Options:
 
     def values_of(self, options: Ints) -> dict[str, Floats]:
         """A value of each column that the conditions read, in its state."""
-        found = {}
+        values = {}
         for name, states in self.rules.states.items():
             state = self.states[name][options]
             inside = np.clip(0.0, states.lower[state], states.upper[state])
-            found[name] = np.where(state < 0, self.system.columns[name].values[self.position[options]], inside)
-        return found
+            values[name] = np.where(state < 0, self.system.columns[name].values[self.position[options]], inside)
+        return values
 
     def _pairs(self, positions: Ints) -> tuple[Ints, Ints]:
         """Each of these positions with each of its options."""
@@ -124,11 +124,11 @@ class Options:
 
     def _evidence(self) -> Floats:
         """(options,): what the rules say of each, as a log factor."""
-        found, every = np.zeros(len(self.position)), np.arange(len(self.position))
+        logs, every = np.zeros(len(self.position)), np.arange(len(self.position))
         for condition, log_ratio in self.rules.evidence:
             undecided = np.isin(self.position, self.rules.conditions[condition].undecided)
             holds = undecided & self.hold(np.full(len(every), condition), every)
-            found += np.where(holds, np.maximum(log_ratio[self.position], -1e4), 0.0)
+            logs += np.where(holds, np.maximum(log_ratio[self.position], -1e4), 0.0)
         if (guarded := self.rules.guarded) is not None:
             plain = np.flatnonzero(guarded.choice == ALWAYS)
             entry, options = self._pairs(guarded.rows.place[plain])
@@ -140,8 +140,8 @@ class Options:
                 same = stated == cells[entries]
                 lower[entries[same]] = np.maximum(lower[entries[same]], least[same])
                 upper[entries[same]] = np.minimum(upper[entries[same]], most[same])
-            found[options[_out_of_reach(rows, lower, upper)]] = -np.inf
-        return found
+            logs[options[_out_of_reach(rows, lower, upper)]] = -np.inf
+        return logs
 
     @cached_property
     def assignment(self) -> Assignment | None:

@@ -201,7 +201,7 @@ def inverted(matrices: Floats) -> tuple[Floats, Floats]:
 
 
 def _inverted_by_halves(stack: Floats) -> tuple[Floats, Floats]:
-    """The same for (..., size, size), through Schur complements. Products of matrices are far faster than LAPACK here."""
+    """The same for (..., size, size), through Schur complements. Matrix products are far faster than LAPACK."""
     if (size := stack.shape[-1]) <= LARGEST_SWEPT:
         return np.linalg.inv(stack).astype(stack.dtype), np.linalg.slogdet(stack)[1]
     head, tail = slice(size // 2), slice(size // 2, size)

@@ -88,13 +88,13 @@ def draw_scores(
 
 def normal_moments(coding: Coding, directions: Floats, normal: Mixtures, matrix: Floats) -> Floats:
     """(2, rows, variables): each missing cell's mean and standard deviation under one normal model; else 0 and 1."""
-    found = np.stack([np.zeros((len(matrix), len(coding.coders))), np.ones((len(matrix), len(coding.coders)))])
+    table = np.stack([np.zeros((len(matrix), len(coding.coders))), np.ones((len(matrix), len(coding.coders)))])
     conditioner, fitted = Conditioner(normal), np.zeros(len(matrix), dtype=bool)
     for block in blocks_of(matrix, 1):
         joint = _Joint.of(conditioner, block, fitted)
         moments = joint.projected(joint.projection(coding, directions, block))
-        found[:, block.rows, coding.owner[block.missing]] = np.array(moments)[..., 0]
-    return found
+        table[:, block.rows, coding.owner[block.missing]] = np.array(moments)[..., 0]
+    return table
 
 
 def score_precision(ensemble: Ensemble, matrix: Floats, fitted: Mask, index: Ints, size: int) -> Sparse:

@@ -82,9 +82,9 @@ class MixtureFit(Fitted):
 
     def conditional(self, system: System, settings: Settings) -> CellDistribution:
         table = table_of(system) if system is self.system else read_table(system, None, self.model.variables)
-        found = MixtureCells(system, [Forecast(self.model, table, settings)], settings, self.training)
-        found.notices = self.notices
-        return found
+        cells = MixtureCells(system, [Forecast(self.model, table, settings)], settings, self.training)
+        cells.notices = self.notices
+        return cells
 
     def summary(self, settings: Settings) -> FitSummary:
         layers, shrunk = self.model.ensemble.layers, self.training.shrunk
@@ -123,9 +123,9 @@ class SavedModels(Parameters):
                 if table.unseen:
                     message = f"the fit never saw {listing(table.unseen)}, so there the level counts as unknown"
                     notices.append(Notice("unseen_level", f"line {equations[0].line}: {message}"))
-        found = MixtureCells(system, forecasts, settings)
-        found.notices = notices
-        return found
+        cells = MixtureCells(system, forecasts, settings)
+        cells.notices = notices
+        return cells
 
 
 def outlier_notices(system: System, table: ModelTable, outliers: Mask) -> list[Notice]:

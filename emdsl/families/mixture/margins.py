@@ -79,14 +79,14 @@ class Numbers:
     def moments(self) -> Floats:
         """(2, cells): means and standard deviations."""
         nodes, weights = _quadrature(STEPPED_NODES if self.has_steps or self.bounds is not None else SMOOTH_NODES)
-        found = np.empty((2, len(self.cells)))
+        moments = np.empty((2, len(self.cells)))
         for run in runs(len(self.cells), 2_000):
             values = self.take(run).at(nodes)
             middle = values[:, len(nodes) // 2]  # measured from it, a cell that cannot vary keeps its value exactly
             values = values - middle[:, None]
             mean, size = values @ weights, np.abs(values).max(axis=1) + 1e-300
-            found[:, run] = middle + mean, size * np.sqrt(((values - mean[:, None]) / size[:, None]) ** 2 @ weights)
-        return found
+            moments[:, run] = middle + mean, size * np.sqrt(((values - mean[:, None]) / size[:, None]) ** 2 @ weights)
+        return moments
 
     def points(self, means: Floats) -> Floats:
         """(cells,): these means, but the median for one that falls in a gap of the column."""

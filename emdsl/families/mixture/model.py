@@ -45,11 +45,11 @@ def threads(cells: int, settings: Settings) -> Iterator[Map]:
 
 def fingerprints(values: Floats) -> Ints:
     """(rows,): a 32-bit hash of each row of (rows, variables)."""
-    found = np.zeros(len(values), dtype=np.uint64)
+    hashes = np.zeros(len(values), dtype=np.uint64)
     for column in np.where(np.isnan(values), np.inf, values + 0.0).T:
-        found = (found ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        found ^= found >> np.uint64(29)
-    return (found >> np.uint64(32)).astype(np.int64)
+        hashes = (hashes ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(29)
+    return (hashes >> np.uint64(32)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -79,15 +79,15 @@ class Forecast:
         spans = [slice(start, start + height) for start in range(0, max(len(values), 1), height)]
         pieces = [(self.matrix[span], self.fitted[span]) for span in spans]
         if settings.scheduler is not None:
-            found = run_tasks(partial(_forecast_piece, model.ensemble), pieces, settings, "Filling")
+            by_piece = run_tasks(partial(_forecast_piece, model.ensemble), pieces, settings, "Filling")
         else:
             with threads(values.size, settings) as each:
-                found = list(each(partial(_forecast_piece, model.ensemble), pieces))
+                by_piece = list(each(partial(_forecast_piece, model.ensemble), pieces))
         is_cell = (self.table.cells >= 0).T
         unknown = (np.isnan(values) | self.outliers).T
         # For each variable, its cells in the order of the rows: quantiles or probabilities, as `Ensemble.forecast`.
         self.by_variable: list[Floats] = [
-            np.vstack(parts)[is_cell[at][unknown[at]]] for at, parts in enumerate(zip(*found, strict=True))
+            np.vstack(parts)[is_cell[at][unknown[at]]] for at, parts in enumerate(zip(*by_piece, strict=True))
         ]
 
 

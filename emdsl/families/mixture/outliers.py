@@ -83,17 +83,17 @@ def _linked(variables: Sequence[Variable], table: Floats) -> Floats:
 
 def outliers_of(screen: Screen | None, variables: Sequence[Variable], table: Floats) -> Mask:
     """(rows, variables), like `table`."""
-    found = np.zeros(table.shape, dtype=bool)
+    outliers = np.zeros(table.shape, dtype=bool)
     if screen is not None:
-        found[:, screened_variables(variables)] = screen.outliers(_linked(variables, table))
+        outliers[:, screened_variables(variables)] = screen.outliers(_linked(variables, table))
         for variable, other, value in screen.excuses:
-            found[:, int(variable)] &= table[:, int(other)] != value
-    return found
+            outliers[:, int(variable)] &= table[:, int(other)] != value
+    return outliers
 
 
 def _excuses(variables: Sequence[Variable], table: Floats, outliers: Mask) -> Floats:
     """The levels, and the values of 0/1 columns, in whose rows most of a column's cells would be outliers."""
-    found = []
+    excuses = []
     if outliers.any():
         is_binary = [np.isin(column[~np.isnan(column)], (0, 1)).all() for column in table.T]
         for other in (at for at, one in enumerate(variables) if one.levels or is_binary[at]):
@@ -101,10 +101,10 @@ def _excuses(variables: Sequence[Variable], table: Floats, outliers: Mask) -> Fl
                 seen = ~np.isnan(table[:, other] + table[:, variable])
                 codes = table[seen, other].astype(int)
                 far = np.bincount(codes, outliers[seen, variable])
-                found += [
+                excuses += [
                     (variable, other, code) for code in np.flatnonzero((far > 1) & (2 * far > np.bincount(codes)))
                 ]
-    return np.array(found, dtype=float).reshape(-1, 3)
+    return np.array(excuses, dtype=float).reshape(-1, 3)
 
 
 def learn_screen(variables: Sequence[Variable], table: Floats, most_for_normal: int) -> Screen:

@@ -38,11 +38,11 @@ def predict_missing(conditioner: Conditioner, matrix: Floats, spans: Sequence[sl
         weights[block.rows], factors = conditioner.posterior(block, given, fitted[block.rows])
         means[at] = given.deviations[block.places] + conditioner.means[block.missing]
         variances[at] = np.einsum("aarc->arc", given.covariances) * factors
-    found = []
+    predictions = []
     for span in spans:
         rows = holes[:, span.start]
-        found.append(Prediction(weights[rows], means[slots[rows, span]], variances[slots[rows, span.start]]))
-    return found
+        predictions.append(Prediction(weights[rows], means[slots[rows, span]], variances[slots[rows, span.start]]))
+    return predictions
 
 
 def predict_observed(
@@ -77,7 +77,7 @@ def predict_observed(
         precisions[:, block.rows] = conditioner.precisions[first, second, None] - explained
 
     list(each(marginalise, blocks_of(matrix, total * 2)))
-    observed, found, done = ~np.isnan(matrix), [], 0
+    observed, predictions, done = ~np.isnan(matrix), [], 0
     observed_counts = observed.sum(axis=1, keepdims=True).astype(dtype)
     for span in spans:
         size, seen = span.stop - span.start, observed[:, span.start]
@@ -89,14 +89,14 @@ def predict_observed(
         shares = estimate.shares[rows[seen]]
         others = estimate.mixtures.without_row(shares, rest, log_determinants[seen] + log_precisions, dimensions)
         variances = np.maximum(covariances[0, 0] - others.downdate * residuals[0] ** 2, 0.05 * covariances[0, 0])
-        found.append(
+        predictions.append(
             Prediction(
                 estimate.mixtures.normalised(TEMPERING * others.log_weights),
                 matrix[seen, span, None].astype(dtype) - (others.stretch * residuals).transpose(1, 0, 2),
                 variances * others.rescaling * (df + others.distances) / (df + dimensions),
             )
         )
-    return found
+    return predictions
 
 
 def _times(squares: Floats, wide: Floats) -> Floats:

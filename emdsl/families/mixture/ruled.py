@@ -37,7 +37,7 @@ def ruled_estimates(choices: Choices, level: float, as_means: bool, settings: Se
     values, rest, completion = after_choices(choices, None, settings)
     free, system = choices.completion.free_estimates(level, as_means), choices.system
     given = completion.estimates(level, as_means, settings)
-    found = merged(replace(free, value=values, mean=values, median=values), given, rest)
+    estimates = merged(replace(free, value=values, mean=values, median=values), given, rest)
     probabilities = []
     for prior in free.probabilities:
         cells = system.columns[prior.column].cells
@@ -46,4 +46,4 @@ def ruled_estimates(choices: Choices, level: float, as_means: bool, settings: Se
         probabilities.append(
             replace(prior, probabilities=choices.reweighted(prior.column, cells, levels, prior.probabilities))
         )
-    return replace(found, probabilities=tuple(probabilities))
+    return replace(estimates, probabilities=tuple(probabilities))

@@ -59,10 +59,10 @@ class ScoreSampler:
         ratios /= np.sqrt(np.mean(ratios[is_cell] ** 2))
         ratios *= np.sqrt(1 - min(np.mean(shifts[is_cell] ** 2), 0.5))
         noise = draw_scores(forecast.model.ensemble, self.directions, forecast.matrix, forecast.fitted, generator)
-        found = np.array([np.zeros(size), np.zeros(size), np.ones(size)])
+        by_cell = np.array([np.zeros(size), np.zeros(size), np.ones(size)])
         scores = np.clip(shifts + ratios * noise, SCORES[0], SCORES[-1])
-        found[:, forecast.table.cells[is_cell]] = scores[is_cell], shifts[is_cell], ratios[is_cell]
-        return found
+        by_cell[:, forecast.table.cells[is_cell]] = scores[is_cell], shifts[is_cell], ratios[is_cell]
+        return by_cell
 
 
 class CellSampler:

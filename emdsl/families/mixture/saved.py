@@ -63,6 +63,7 @@ def _variable_record(ensemble: Ensemble, at: int) -> dict[str, Any]:
         **_lists(coder, "centre", "spread"),
         "scores": shape.scores.tolist(),
         "ends": _open_ends(shape.ends),
+        "log_tail": shape.log_tail and list(shape.log_tail),
         "steps": shape.steps and _lists(shape.steps, "inputs", "outputs"),
     }
 
@@ -106,14 +107,14 @@ def read_model(record: Record) -> Model:
 
 def _array(record: Record, name: str, *shape: int | None, positive: bool = False) -> Floats:
     """None in `shape` stands for any length."""
-    found = np.array(record[name], dtype=float)
-    if found.ndim != len(shape) or any(
-        size not in (None, length) for size, length in zip(shape, found.shape, strict=True)
+    numbers = np.array(record[name], dtype=float)
+    if numbers.ndim != len(shape) or any(
+        size not in (None, length) for size, length in zip(shape, numbers.shape, strict=True)
     ):
         raise ValueError(f"`{name}` has the wrong shape")
-    if not np.isfinite(found).all() or (positive and (found <= 0).any()):
+    if not np.isfinite(numbers).all() or (positive and (numbers <= 0).any()):
         raise ValueError(f"`{name}` holds a number that it cannot have")
-    return found
+    return numbers
 
 
 def _interval(ends: list[float | None]) -> tuple[float, float]:
@@ -145,7 +146,8 @@ def _knots(entry: Record, fewest: int) -> tuple[Floats, Floats]:
 
 def _shape(entry: Record) -> Shape:
     steps = None if entry["steps"] is None else Steps(*_knots(entry["steps"], 2))
-    return Shape(_array(entry, "scores", len(SCORES)), _interval(entry["ends"]), steps)
+    tail = None if entry["log_tail"] is None else tuple(_array(entry, "log_tail", 2))
+    return Shape(_array(entry, "scores", len(SCORES)), _interval(entry["ends"]), steps, tail)
 
 
 def _layer(entry: Record, coding: Coding) -> Layer:

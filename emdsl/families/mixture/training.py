@@ -14,6 +14,7 @@ from emdsl.families.mixture.calibration import (
     calibrated_scores,
     held_out_scores,
     learn_ends,
+    learn_log_tail,
     learn_steps,
 )
 from emdsl.families.mixture.coding import IDENTITY, Coding, Variable, Warp, learn_coding, learn_warp
@@ -158,7 +159,7 @@ def _resampled(
     chosen = np.searchsorted(ends, (np.arange(len(scored)) + 0.5) * ends[-1] / len(scored))
     cells = [(np.cumsum(seen) - 1)[chosen[seen[chosen]]] for seen in ~holes[scored].T]
     return [
-        replace(one, held_out=[found.take(at) for found, at in zip(one.held_out, cells, strict=True)])
+        replace(one, held_out=[prediction.take(at) for prediction, at in zip(one.held_out, cells, strict=True)])
         for one in candidates
     ], scored[chosen]
 
@@ -236,12 +237,13 @@ def _corrections(
             continue
         cells = cell_mixtures(layers, predictions, at)
         steps = learn_steps(coder, cells, actual, flexible, generator)
-        limits[at] = learn_ends(coder, steps, values[~np.isnan(values)], flexible), steps
+        observed = values[~np.isnan(values)]
+        limits[at] = learn_ends(coder, steps, observed, flexible), steps, learn_log_tail(coder, observed, flexible)
         scores[at] = held_out_scores(coder, cells, actual, steps, limits[at][0], generator)
     pooled = calibrated_scores(np.concatenate([np.zeros(0), *scores.values()]))
     clustered = np.sum([layer.weights @ (layer.mixtures.sizes > 1) for layer in layers], axis=0)
     shapes = {
-        at: Shape(calibrated_scores(found, pooled, student=True) * (1 + OPTIMISM * clustered[at]), *limits[at])
-        for at, found in scores.items()
+        at: Shape(calibrated_scores(held_out, pooled, student=True) * (1 + OPTIMISM * clustered[at]), *limits[at])
+        for at, held_out in scores.items()
     }
     return shapes, logits

@@ -78,19 +78,19 @@ class _Uses:
         transforms: dict[str, str] = {}
         for piece in self.pieces:
             transforms.setdefault(piece.column, piece.transform if piece.transform in LINKS else "identity")
-        found = []
+        variables = []
         for name in sorted(transforms, key=lambda name: name not in self.system.variables):
             kind, values = self.system.kind(name), self.system.columns[name].values[self.rows[name]]
             is_defined = (np.isfinite(apply(transforms[name], values)) | np.isnan(values)).all()
             link = transforms[name] if is_defined else "identity"
-            found.append(
+            variables.append(
                 Variable(name, levels=kind.levels) if kind.is_factor else Variable(name, link, (), kind.possible)
             )
         for name, factor in self.factors.items():
             present = np.unique(factor.codes[self.positions][self.rows[name][self.positions]])
             if name not in self.columns and (present >= 0).sum() > 1:
-                found.append(Variable(name, levels=tuple(factor.levels[code] for code in present if code >= 0)))
-        return found
+                variables.append(Variable(name, levels=tuple(factor.levels[code] for code in present if code >= 0)))
+        return variables
 
     def read(self, variable: Variable) -> tuple[Floats, Ints, list[str]]:
         """Its values and cells at every position, and the levels that it lacks."""
@@ -140,12 +140,12 @@ def table_of(system: System) -> ModelTable:
 
 def censoring_of(system: System, table: ModelTable) -> dict[int, Floats]:
     """By numeric variable with censored cells, (rows, 2): their intervals within the column's range; NaN elsewhere."""
-    found = {}
+    by_variable = {}
     for at, variable in enumerate(table.variables):
         intervals = system.kind(variable.name).censoring
         if intervals is not None and not variable.levels:
             intervals = intervals[table.positions]
             if (censored := np.isfinite(intervals).any(axis=1) & (table.cells[:, at] >= 0)).any():
                 within = np.clip(intervals, variable.support[0][0], variable.support[-1][1])
-                found[at] = np.where(censored[:, None], within, np.nan)
-    return found
+                by_variable[at] = np.where(censored[:, None], within, np.nan)
+    return by_variable
