@@ -42,6 +42,11 @@ PLAIN_WARNINGS = {
     "no_rows": "A line of the model applies to no row",
     "similar_levels": "Some categories may be one category, spelled in two ways",
     "regularised": "There are too few known values for a model this large, so it was restrained",
+    "not_converged": "The fit stopped before it had settled",
+    "outliers_ignored": "Some known values look like gross errors. They were kept, but not used to fill others",
+    "never_together": "Some columns are never known in the same row, so the link between them is a guess",
+    "wide_table": "There are many columns for so few rows, so the model was simplified",
+    "shrunk": "Some category is too rare, or too easily predicted, to be estimated well",
     "approximate_se": "The intervals are approximate",
     "slow_mixing": "The simulation behind the intervals may not have settled",
     "censoring_ignored": "Cells known only to lie beyond a limit were not allowed for in the fit",
@@ -141,7 +146,9 @@ def how_accurate(result: Result, accuracy: Accuracy) -> Iterator[str]:
     numbers, levels = accuracy.pooled(has_levels=False), accuracy.pooled(has_levels=True)
     tested = sum(score.cells for score in accuracy.columns.values())
     few = " That is too few to go by." if tested < FEWEST_TO_JUDGE else ""
-    yield f"As a test, known cells were hidden and filled again, {count(tested, 'time')} in all.{few}"
+    repeats = ", counting repeats" if accuracy.rounds > 1 else ""
+    verb = _agree(tested, "was", "were")
+    yield f"As a test, {count(tested, 'known cell')} {verb} hidden and filled again{repeats}.{few}"
     if numbers is not None:
         sentence = f"For numbers, the average miss was {_against(numbers, MEAN)} the column mean's"
         if LINE in numbers.errors:

@@ -66,7 +66,7 @@ def render_report(result: Result) -> str:
         has_total_rows=bool(result.model.totals),
         has_ranges=result.cell_ranges is not None,
         patterns=_table(_patterns(result)),
-        cells=_table(replace(summary.cell_section(listed, len(listed.cell_table)), note="")),
+        cells=_table(_cell_section(listed)),
         cells_are_some=listed.cell_count < result.cell_count,
         cells_scroll=len(listed.cell_table) > LINES_IN_VIEW,
         has_levels=bool(levels_of(result.source)),
@@ -210,6 +210,15 @@ def _with_listed_cells(result: Result) -> Result:
     if model.series is not None and not (model.labels or model.key):
         source.model = model = replace(model, labels=(*model.series.by, *model.series.time))
     return replace(result, model=model, source=source, cell_table=result.cell_table.take(chosen), cell_ranges=ranges)
+
+
+def _cell_section(listed: Result) -> Section:
+    """The summary's table with the rows' labels last, since on a phone they would push the values out of view."""
+    section = summary.cell_section(listed, len(listed.cell_table))
+    labels = range(2, 2 + len(listed.model.labels or listed.model.key))
+    order = sorted(range(len(section.header)), key=lambda at: at in labels)
+    header, *rows = ([row[at] for at in order] for row in (section.header, *section.rows))
+    return Section("", header, rows, "".join(section.align[at] for at in order))
 
 
 def _patterns(result: Result) -> Section:

@@ -219,7 +219,8 @@ def test_a_panel_is_compared_with_a_straight_line_and_its_cells_are_named(no_pic
     walks[:, 10:12] = nan
     frame = {"city": np.repeat(list("abcd"), 30), "year": np.tile(np.arange(1990, 2020), 4), "y": walks.ravel()}
     page = render_report(fit("var y; series year by city; y ~ 1; method em", frame))
-    assert "a straight line through the gap" in first_screen(page) and "y 11 a 2000" in text_of(page)
+    assert "a straight line through the gap" in first_screen(page)
+    assert re.search(r"to city year y 11 (\S+ ){4}a 2000", text_of(page))
 
 
 @pytest.mark.parametrize("sizes", [[5_000, 3, 900], [2] * 300, [12, 9]])
