@@ -81,12 +81,15 @@ def test_softmax_keeps_cells_from_going_negative(backend):
 
 
 @pytest.mark.parametrize(
-    ("name", "said"),
-    [("hald", "line 7: the predictor `x2` has missing cells"), ("suppressed", "line 12: it adds up cells")],
+    ("name", "extra", "said"),
+    [
+        ("hald", "", "line 7: the predictor `x2` has missing cells"),
+        ("bivariate", "w2[9] * w2[10] <= 100\n", "line 7: it is not linear"),
+    ],
 )
-def test_cvxpy_names_the_line_that_makes_a_model_nonlinear(name, said):
+def test_cvxpy_names_the_line_that_makes_a_model_nonlinear(name, extra, said):
     with pytest.raises(emdsl.UsageError, match=said):
-        example(name, backend="cvxpy")
+        example(name, extra, backend="cvxpy")
 
 
 def test_direct_agrees_with_ipopt_on_larger_nonlinear_problems():
