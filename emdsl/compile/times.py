@@ -39,8 +39,20 @@ def series_of(data: Data) -> Series:
     statement = data.model.series
     assert statement is not None
     unit, first = data.grouping(statement.by, None, "a series' `by` column")
-    time, in_days = _combined(data, statement.time)
-    series = Series(unit, time, level_names(data, statement.by, first), statement.span.line, in_days)
+    # A row that holds a total over time has no time, and is a series by itself.
+    is_total = np.zeros(len(data), dtype=bool)
+    for total in data.model.totals:
+        if any(total.over.name == name.name for name in statement.time):
+            codes, levels = data.categories(total.over.name)
+            is_total |= np.array(
+                [*(level == data.as_level(total.over.name, total.root.value) for level in levels), False]
+            )[codes]
+    time, in_days, totals = np.zeros(len(data)), False, np.flatnonzero(is_total)
+    if not is_total.all():
+        time[~is_total], in_days = _combined(data, statement.time, np.flatnonzero(~is_total))
+    units = level_names(data, statement.by, first) + tuple(f"row {row + 1}" for row in data.rows[totals])
+    unit = np.where(is_total, len(first) + np.cumsum(is_total) - 1, unit)
+    series = Series(unit, time, units, statement.span.line, in_days)
     before = series.earlier(1)
     if len(repeats := np.flatnonzero((before >= 0) & (time[before] == time))):
         names = [name.name for name in (*statement.by, *statement.time)]
@@ -53,12 +65,9 @@ def series_of(data: Data) -> Series:
 
 def column_times(names: Sequence[str]) -> Floats:
     """The times of a wide table's columns: what their names say, or else their places."""
-    try:
-        times = _unpacked(np.array([float(name) for name in names]))[0]
-    except ValueError:
-        times = np.zeros(0) if (read := _read_periods(names)) is None else read[0]
+    times = np.zeros(0) if (read := _read_periods(names)) is None else read[0]
     steps = np.diff(times)
-    in_order = len(times) == len(names) and np.isfinite(times).all() and ((steps > 0).all() or (steps < 0).all())
+    in_order = len(times) == len(names) and ((steps > 0).all() or (steps < 0).all())
     return times if in_order else np.arange(len(names), dtype=float)
 
 
@@ -71,11 +80,11 @@ def level_names(data: Data, factors: Sequence[nodes.Name], positions: Ints) -> t
     return tuple(map(":".join, zip(*parts, strict=True))) if parts else ("",) * len(positions)
 
 
-def _combined(data: Data, names: Sequence[nodes.Name]) -> tuple[Floats, bool]:
+def _combined(data: Data, names: Sequence[nodes.Name], rows: Ints) -> tuple[Floats, bool]:
     """Time in days, or else in the units of the coarsest column; and whether it is in days."""
-    (time, in_days, _), steps = _one_column(data, names[0]), 1.0
+    (time, in_days, _), steps = _one_column(data, names[0], rows), 1.0
     for index, name in enumerate(names[1:], 1):
-        finer, is_date, cycle = _one_column(data, name)
+        finer, is_date, cycle = _one_column(data, name, rows)
         words = re.split(r"[^a-z]+", name.name.lower())
         cycle = cycle or next((CYCLES[word] for word in words if word in CYCLES), 0)
         if is_date:
@@ -98,33 +107,36 @@ def _days(months: Floats, day: Floats) -> Floats:
     return (months - 1970 * 12).astype("datetime64[M]").astype("datetime64[D]").astype(float) + day - 1
 
 
-def _one_column(data: Data, name: nodes.Name) -> tuple[Floats, bool, float]:
-    """The column as numbers, whether they are days, and the length of its cycle if its spelling shows one."""
+def _one_column(data: Data, name: nodes.Name, rows: Ints) -> tuple[Floats, bool, float]:
+    """The times in these rows, whether they are days, and the length of the cycle if their spelling shows one."""
     missing = data.model.missing_codes
     if name.name in data.variables and name.name not in data.factors:
-        values, is_date = data.numbers(name.name), any(date.name == name.name for date in data.model.dates)
+        values, is_date = data.numbers(name.name)[rows], any(date.name == name.name for date in data.model.dates)
     elif data.table.kind(name.name, missing) in ("number", "empty"):
-        values, is_date = data.table.numeric(name.name, missing)[data.rows], False
+        values, is_date = data.table.numeric(name.name, missing)[data.rows[rows]], False
     else:
         codes, levels = data.categories(name.name)
-        _require_complete(data, name, codes < 0)
-        if (read := _read_periods(levels)) is not None:
+        _require_complete(data, name, rows[codes[rows] < 0])
+        used, codes = np.unique(codes[rows], return_inverse=True)
+        if (read := _read_periods([levels[code] for code in used])) is not None:
             return read[0][codes], read[2], read[1]
+        others = np.ones(data.table.n_rows, dtype=bool)
+        others[data.rows[rows]] = False
         try:
-            dates = data.table.dates(name.name, missing)
+            dates = data.table.dates(name.name, missing, others)
         except DataError as error:
             if data.table.kind(name.name, missing) == "date":
                 raise
             hint = "a time is a number, a date, a month's name, or a period such as 2020Q1, 2020-W05 or wave3"
             raise data.error(f"`{name.name}` does not hold times: {error}", name.span, hint) from None
-        values, is_date = dates.values[data.rows] / (1 if dates.unit == "days" else 86_400), True
-    _require_complete(data, name, ~np.isfinite(values))
+        values, is_date = dates.values[data.rows[rows]] / (1 if dates.unit == "days" else 86_400), True
+    _require_complete(data, name, rows[~np.isfinite(values)])
     return (values, True, 0) if is_date else (*_unpacked(values), 0)
 
 
-def _require_complete(data: Data, name: nodes.Name, missing: np.ndarray) -> None:
-    if missing.any():
-        message = f"{data.row_name(int(np.argmax(missing)))}: `{name.name}` is missing, and a series needs every time"
+def _require_complete(data: Data, name: nodes.Name, missing: Ints) -> None:
+    if len(missing):
+        message = f"{data.row_name(missing[0])}: `{name.name}` is missing, and a series needs every time"
         raise data.error(message, name.span, "fill it in, or leave the row out with `keep`")
 
 
@@ -140,6 +152,9 @@ def _unpacked(values: Floats) -> tuple[Floats, bool]:
 def _read_periods(levels: Sequence[str]) -> tuple[Floats, int, bool] | None:
     """Texts that name periods, as numbers; the length of their cycle, or 0; and whether the numbers are days."""
     texts = [level.strip().lower() for level in levels]
+    if all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in texts):
+        values, in_days = _unpacked(np.array([float(text) for text in texts]))
+        return values, 0, in_days
     if all(text[:3] in MONTHS and text.rstrip(".").isalpha() for text in texts):
         return np.array([MONTHS.index(text[:3]) + 1.0 for text in texts]), 12, False
     for form in _YEAR_AND_PART:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -269,3 +271,24 @@ def test_a_row_too_early_for_a_lag_follows_its_series_back():
     cells = fit(f"{PANEL}; y ~ lag(x)", frame).cells
     assert cells.value.to_numpy() == pytest.approx(frame.y[frame.t == 1].to_numpy())
     assert cells.se.to_numpy() == pytest.approx(np.full(40, 1.0), rel=0.1)  # that of the innovations
+
+
+def test_rows_of_totals_over_time_need_no_time():
+    frame = panel(units=8, periods=6, holes=0.3)
+    sums = frame.groupby("unit", as_index=False).truth.sum().assign(t="All", x=0.0, y=lambda rows: rows.truth)
+    published, model = pd.concat([frame.astype({"t": str}), sums]), f"{PANEL}; y ~ x + (1 | unit)"
+    stated = fit(f"{model}; sum(y) = total by unit", frame.assign(total=frame.groupby("unit").truth.transform("sum")))
+    assert numbers(fit(f'{model}; factor t; key unit, t; total y over t = "All"', published)) == pytest.approx(
+        numbers(stated)
+    )
+    assert numbers(fit(f'{model}; keep t != "All"', published)) == pytest.approx(numbers(fit(model, frame)))
+
+
+@pytest.mark.parametrize("key", ["parameters", "dynamics", "loadings", "groups"])
+def test_a_damaged_fit_is_refused(key, tmp_path):
+    frame = panel(units=8, periods=6)
+    fit(f"{PANEL}; y ~ x + (1 | unit)", frame).save(tmp_path / "fit.json")
+    record = json.loads((tmp_path / "fit.json").read_text())
+    record["parts"][0][key] = [{}] if key == "groups" else record["parts"][0][key][:-1]
+    with pytest.raises(emdsl.DataError, match="damaged"):
+        emdsl.apply(record, frame)

@@ -13,8 +13,7 @@ import numpy as np
 from emdsl.errors import UsageError
 from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.distribution import MixedDistribution
-from emdsl.families.mixed.maximise import first_posterior, maximise
-from emdsl.families.mixed.posterior import Posterior
+from emdsl.families.mixed.maximise import maximise, posterior_at
 from emdsl.families.mixed.units import FEWEST_UNITS, SHARED, Units
 from emdsl.family import Resampler
 from emdsl.inference.estimates import Coefficients
@@ -68,12 +67,12 @@ class UnitBootstrap(Resampler):
         return found
 
     def _distribution(self, parameters: Floats, nodes: Floats, variances: bool = True) -> MixedDistribution:
-        fit, posterior = self.fit, Posterior(self.tied, parameters, held=nodes)
+        fit, posterior = self.fit, posterior_at(self.tied, parameters, held=nodes)
         inflation = fit.cell_corrections()[0]
 
         def prior() -> tuple[Floats, Sparse]:
             free = np.flatnonzero(~self.held)
-            mean = posterior.mean if self.loose is self.tied else Posterior(self.loose, parameters, held=nodes).mean
+            mean = posterior.mean if self.loose is self.tied else posterior_at(self.loose, parameters, held=nodes).mean
             return mean[free], self.loose.model.precision(parameters)[free][:, free] / inflation.mean()
 
         variance = posterior.variances()[: len(inflation)] * inflation if variances else fit.normal.variance
@@ -83,7 +82,7 @@ class UnitBootstrap(Resampler):
     def replicate(self, generator: np.random.Generator) -> tuple[Floats, Coefficients]:
         fit, count = self.fit, self.units.count
         model, original, reached = self.units.take(np.sort(generator.integers(count, size=count)))
-        start = first_posterior(Analysis(model), fit.parameters)
+        start = posterior_at(Analysis(model), fit.parameters)
         found = maximise(start, TOLERANCE * len(fit.parameters), self.settings.clock).posterior
         nodes, new = fit.posterior.mean.copy(), self.resampled[original] & reached
         nodes[original[new]] = found.mean[new]

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from emdsl.errors import DataError
 from emdsl.families.mixed.analysis import Analysis
 from emdsl.families.mixed.correlation import Dynamics
 from emdsl.families.mixed.evidence import Knowledge
-from emdsl.families.mixed.maximise import Maximum, em_rounds, first_posterior, maximise
+from emdsl.families.mixed.maximise import Maximum, em_rounds, maximise, posterior_at
 from emdsl.families.mixed.model import Model
 from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.units import FEWEST_UNITS, Units
@@ -40,7 +41,7 @@ def estimate(knowledge: Knowledge, clock: Clock) -> Maximum:
         rough = maximise(_explore(knowledge, pilot, knowledge.layout.start, clock).posterior, ROUGH / 5, clock)
         model = model.with_dynamics([component.process.dynamics for component in rough.posterior.model.components])
         parameters = rough.posterior.parameters
-        last = maximise(first_posterior(_analysis(model, pilot, parameters), parameters), tolerance_for(model), clock)
+        last = maximise(posterior_at(_analysis(model, pilot, parameters), parameters), tolerance_for(model), clock)
     return replace(last, iterations=rough.iterations + last.iterations)
 
 
@@ -63,7 +64,7 @@ def _analysis(model: Model, pilot: Model | None, parameters: Floats) -> Analysis
     whole, sampled = (_uses(source, on_rows)[source.shared] for source in (model, pilot))
     if sampled.min() < FEWEST_USES:
         return Analysis(model)
-    root = first_posterior(Analysis(pilot), parameters).border.root
+    root = posterior_at(Analysis(pilot), parameters).border.root
     priors = tuple(
         replace(part, design=part.design * (not rows)) for part, rows in zip(pilot.components, on_rows, strict=True)
     )
@@ -80,8 +81,11 @@ def _uses(model: Model, chosen: Sequence[bool]) -> Ints:
 
 def restore(knowledge: Knowledge, dynamics: Sequence[Dynamics], parameters: Floats, clock: Clock) -> Maximum:
     """The posterior at parameters that were estimated before, from these same rows."""
-    model = replace(knowledge.layout.model, evidence=knowledge.first_evidence()).with_dynamics(dynamics)
-    posterior = first_posterior(_analysis(model, _pilot(knowledge, model), parameters), parameters)
+    model = replace(knowledge.layout.model, evidence=knowledge.first_evidence())
+    model = model.with_dynamics(dynamics) if len(dynamics) == len(model.components) else replace(model, components=())
+    if len(parameters) != sum(component.process.size for component in model.components) or not model.components:
+        raise DataError("the saved fit is damaged: its parameters are not those of its model. Save the fit again")
+    posterior = posterior_at(_analysis(model, _pilot(knowledge, model), parameters), parameters)
     for _ in range(0 if knowledge.is_exact else MOST_REFRESHES):
         before, posterior = posterior.mean, _refreshed(knowledge, posterior, clock)
         if np.abs(posterior.mean - before).max() < 1e-6:
@@ -114,20 +118,20 @@ def _likelihood_under(simple: Posterior, other: Posterior) -> float:
     """Likelihoods can be compared only under one set of approximations to the constraints."""
     if simple.evidence is other.evidence:
         return simple.log_likelihood
-    return first_posterior(simple.analysis, simple.parameters, other.evidence).log_likelihood
+    return posterior_at(simple.analysis, simple.parameters, other.evidence).log_likelihood
 
 
 def _warmed(
     knowledge: Knowledge, analysis: Analysis, parameters: Floats, earlier: Posterior | None, clock: Clock
 ) -> Posterior:
-    posterior = first_posterior(analysis, parameters, None if earlier is None else earlier.evidence)
+    posterior = posterior_at(analysis, parameters, None if earlier is None else earlier.evidence)
     return em_rounds(_refreshed(knowledge, posterior, clock), 3, clock)
 
 
 def _refreshed(knowledge: Knowledge, posterior: Posterior, clock: Clock) -> Posterior:
     for _ in range(0 if knowledge.is_exact else 4):
         clock.remaining()
-        posterior = first_posterior(posterior.analysis, posterior.parameters, knowledge.refreshed(posterior))
+        posterior = posterior_at(posterior.analysis, posterior.parameters, knowledge.refreshed(posterior))
     return posterior
 
 

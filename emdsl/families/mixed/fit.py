@@ -14,7 +14,7 @@ from emdsl.families.mixed.distribution import CellNormal, MixedDistribution
 from emdsl.families.mixed.estimate import estimate, restore
 from emdsl.families.mixed.evidence import Knowledge
 from emdsl.families.mixed.layout import Layout
-from emdsl.families.mixed.maximise import first_posterior
+from emdsl.families.mixed.maximise import posterior_at
 from emdsl.families.mixed.model import Model
 from emdsl.families.mixed.piles import InnerCells, find_piles, with_piles
 from emdsl.families.mixed.posterior import Posterior
@@ -80,7 +80,7 @@ class MixedFit(Fitted):
     def uncertainty(self) -> Posterior:
         """The posterior whose covariance allows for every coefficient. Its mean is not the estimate."""
         model = self.with_slopes(replace(self.model, evidence=self.posterior.evidence))
-        return self.posterior if model.nodes == self.model.nodes else first_posterior(Analysis(model), self.parameters)
+        return self.posterior if model.nodes == self.model.nodes else posterior_at(Analysis(model), self.parameters)
 
     @cached_property
     def small_sample(self) -> list[Floats]:
@@ -120,7 +120,7 @@ class MixedFit(Fitted):
     def _prior(self) -> tuple[Floats, Sparse]:
         model, evidence = self.unconstrained(), self.posterior.evidence
         same = self.knowledge.is_exact and not len(evidence.targets)
-        mean = self.posterior.mean if same else first_posterior(Analysis(model), self.parameters).mean
+        mean = self.posterior.mean if same else posterior_at(Analysis(model), self.parameters).mean
         model = self.with_slopes(model)
         precision = model.precision(self.parameters) / self.cell_corrections()[0].mean()
         return np.pad(mean, (0, model.nodes - len(mean))), precision
@@ -174,7 +174,7 @@ class MixedFit(Fitted):
         return np.pad(np.where(layout.modelled, scaled, 0.0), (0, self.model.nodes - len(scaled)))
 
     def deviance(self, values: Floats, settings: Settings) -> float:
-        posterior = first_posterior(self.given_cells, self.parameters)
+        posterior = posterior_at(self.given_cells, self.parameters)
         best = MixedDistribution(self.normal, self.inner, settings).inner_estimates(settings.level).value
         given = best.copy()
         given[self.inner.index] = np.where(values == self.inner.values(best), best[self.inner.index], values)

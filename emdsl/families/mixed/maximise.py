@@ -31,21 +31,23 @@ class Maximum:
 
 
 def evaluate(
-    analysis: Analysis, parameters: Floats, evidence: Evidence | None = None, guess: Floats | None = None
+    analysis: Analysis, parameters: Floats, evidence: Evidence | None = None, held: Floats | None = None
 ) -> Posterior | None:
     """None where these parameters are beyond what floating point can factor."""
     try:
         with np.errstate(all="ignore"):
-            found = Posterior(analysis, parameters, evidence, guess)
+            found = Posterior(analysis, parameters, evidence, held)
             return found if np.isfinite(found.log_likelihood) else None
     except np.linalg.LinAlgError:
         return None
 
 
-def first_posterior(analysis: Analysis, parameters: Floats, evidence: Evidence | None = None) -> Posterior:
-    if (found := evaluate(analysis, parameters, evidence)) is None:
+def posterior_at(
+    analysis: Analysis, parameters: Floats, evidence: Evidence | None = None, held: Floats | None = None
+) -> Posterior:
+    if (found := evaluate(analysis, parameters, evidence, held)) is None:
         raise EstimationError(
-            "the model cannot be computed at its starting values: look for terms that nearly repeat each other, "
+            "the model cannot be computed in floating point: look for terms that nearly repeat each other, "
             "or for weights of very different sizes"
         )
     return found

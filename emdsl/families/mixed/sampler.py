@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from emdsl.families.mixed.analysis import Analysis
-from emdsl.families.mixed.maximise import evaluate, first_posterior
+from emdsl.families.mixed.maximise import evaluate, posterior_at
 from emdsl.families.mixed.model import Component
 from emdsl.families.mixed.posterior import Posterior
 from emdsl.inference.estimates import Coefficients
@@ -86,8 +86,8 @@ class MixedSampler(DataAugmentation):
 
     def conditional(self, parameters: tuple[Floats, Floats]) -> Conditional:
         tied, loose = self._given_effects
-        with_equalities = Posterior(tied, parameters[0], held=parameters[1])
-        mean = with_equalities.mean if loose is tied else Posterior(loose, parameters[0], held=parameters[1]).mean
+        with_equalities = posterior_at(tied, parameters[0], held=parameters[1])
+        mean = with_equalities.mean if loose is tied else posterior_at(loose, parameters[0], held=parameters[1]).mean
 
         def propose(generator: np.random.Generator) -> Floats:
             return self.layout.working(with_equalities.mean + with_equalities.deviation(generator))
@@ -106,14 +106,14 @@ class MixedSampler(DataAugmentation):
         walk, (parameters, nodes) = self.walk, self.first_parameters(generator)
         values = self._values(nodes) if walk.is_free else self._first_values(nodes)
         all_exact = len(self.fit.knowledge.exact) == walk.system.constraints.is_equality.sum()
-        joint = first_posterior(self.joint, parameters) if all_exact and self.layout.modelled.all() else None
+        joint = posterior_at(self.joint, parameters) if all_exact and self.layout.modelled.all() else None
         given: Any = None
         while True:
             settings.clock.remaining()
             if (drawn := self._joint_draw(joint, generator)) is not None:
                 nodes, values = drawn, self._values(drawn)
             else:
-                effects = Posterior(self.fit.given_cells, parameters, held=self.fit.nodes_of(values))
+                effects = posterior_at(self.fit.given_cells, parameters, held=self.fit.nodes_of(values))
                 nodes = effects.mean + effects.deviation(generator)
                 given = self.conditional((parameters, nodes))
                 for _ in range(SWEEPS):

@@ -22,9 +22,9 @@ from emdsl.families.mixed.distribution import CellNormal, MixedDistribution
 from emdsl.families.mixed.evidence import VAGUE, Knowledge
 from emdsl.families.mixed.fit import MixedFit
 from emdsl.families.mixed.layout import Layout, PlacedGroup
+from emdsl.families.mixed.maximise import posterior_at
 from emdsl.families.mixed.model import Component
 from emdsl.families.mixed.piles import with_piles
-from emdsl.families.mixed.posterior import Posterior
 from emdsl.families.mixed.record import fingerprint
 from emdsl.families.mixed.scaling import Scales, gaps_in_steps
 from emdsl.families.mixed.structure import Group, read_groups, with_known_factors
@@ -278,7 +278,7 @@ class _Given:
         nodes, loadings = joined([entry[0] for entry in self._held], int), np.vstack([entry[2] for entry in self._held])
         held, values = np.zeros(model.nodes, dtype=bool), np.zeros(model.nodes)
         held[nodes], values[nodes] = True, joined([entry[1] for entry in self._held])
-        posterior, precision = Posterior(Analysis(model, held), parameters, held=values), model.precision(parameters)
+        posterior, precision = posterior_at(Analysis(model, held), parameters, held=values), model.precision(parameters)
         coupling, added = precision[:, nodes], np.zeros(count)
         for first in range(0, loadings.shape[1], 16):
             added += (posterior.solve(coupling @ loadings[:, first : first + 16])[:count] ** 2).sum(axis=1)
@@ -288,7 +288,7 @@ class _Given:
             mean, free = posterior.mean, np.flatnonzero(~held)
             if len(model.evidence.targets):
                 plain = replace(model, evidence=model.evidence.without_equalities())
-                mean = Posterior(Analysis(plain, held), parameters, held=values).mean
+                mean = posterior_at(Analysis(plain, held), parameters, held=values).mean
             return mean[free], precision[free][:, free] / inflation.mean()
 
         variance = posterior.variances()[:count] * inflation
