@@ -164,7 +164,11 @@ def score_on_hidden_cells(contenders: dict[str, Data], hide: float, rounds: int,
     outcomes = {name: answers[at * rounds : (at + 1) * rounds] for at, name in enumerate(contenders)}
     if holes.timeline is not None:
         outcomes["straight line"] = [_straight_lines(holes.timeline, values, mask, list(truth)) for mask in masks]
-    outcomes["column mean"] = [_column_means(truth, levels, mask, level) for mask in masks]
+    finest = truth
+    if any(data.model.totals for data in contenders.values()):  # rows of totals would inflate the mean
+        may_hide = dict(zip(values, holes.may_hide.T, strict=True))
+        finest = {name: np.where(may_hide[name], column, np.nan) for name, column in truth.items()}
+    outcomes["column mean"] = [_column_means(finest, levels, mask, level) for mask in masks]
     warnings = [
         Notice(
             "failed_rounds",
@@ -221,6 +225,17 @@ def _explained(data: Data) -> dict[str, Mask]:
     return found
 
 
+def _true_holes(data: Data, name: str) -> Mask:
+    """Neither skipped nor censored. Those depend on a row's values, so they would steer which rows get hidden cells."""
+    holes = np.isnan(data.numbers(name))
+    if any(column.name == name for column in data.model.censored) and (limits := data.limits(name)) is not None:
+        holes &= ~limits.censored
+    for skip in data.model.skips:
+        if any(column.name == name for column in skip.columns):
+            holes &= ~Conditions(data).settle(skip.where)[0]
+    return holes
+
+
 def _holes(contenders: list[Data]) -> tuple[dict[str, Floats], Holes]:
     """Each variable's values, by the table's name for it, and its holes.
 
@@ -234,7 +249,7 @@ def _holes(contenders: list[Data]) -> tuple[dict[str, Floats], Holes]:
         for name in data.variables:
             column = data.table.resolve(name) or name
             values.setdefault(column, _by_table_row(data, data.numbers(name), np.nan))
-            absent = _by_table_row(data, np.isnan(data.numbers(name)), False) & kept
+            absent = _by_table_row(data, _true_holes(data, name), False) & kept
             missing[column] = absent | missing.get(column, False)
     explained = [_explained(data) for data in contenders]
     shared = [name for name in explained[0] if all(name in responses for responses in explained)]

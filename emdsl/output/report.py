@@ -76,7 +76,7 @@ def render_report(result: Result) -> str:
         more_warnings=len(result.warnings[MOST_WARNINGS:]),
         model=highlighted_lines(result.model.source.text),
         constraints=_table(summary.constraint_section(result, MOST_ROWS)),
-        fit=summary.heading(result).note.splitlines(),
+        fit=summary.fit_lines(result),
         coefficients=_table(summary.coefficient_section(result, MOST_ROWS)),
         variances=_table(variance_section(result, MOST_ROWS)),
     )

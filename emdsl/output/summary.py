@@ -48,7 +48,7 @@ def _sections(result: Result) -> list[Section]:
     ]
 
 
-def heading(result: Result) -> Section:
+def fit_lines(result: Result) -> list[str]:
     facts = [f"method {result.method}"]
     if result.backend != "none":
         why = next((f", since {part.reason}" for part in result.parts if NOT_INSTALLED in part.reason), "")
@@ -61,7 +61,11 @@ def heading(result: Result) -> Section:
         facts += [count(result.iterations, "iteration")] if result.iterations else []
     elif any(part.regressions for part in result.parts) and np.isfinite(result.rss):
         facts.append(f"RSS {figure(result.rss)} on {result.df:,} df")
-    lines = [", ".join(facts), *_diagnostics(result), *_medians(result), *_unfilled(result)]
+    return [", ".join(facts), *_diagnostics(result), *_medians(result)]
+
+
+def heading(result: Result) -> Section:
+    lines = [*fit_lines(result), *_unfilled(result)]
     lines += [result.cell_ranges.sentence()] if result.cell_ranges else []
     title = f"Imputed {count(result.cell_count, 'cell')} in {count(result.row_count, 'row')}"
     return Section(
@@ -98,10 +102,9 @@ def _diagnostics(result: Result) -> Iterator[str]:
         )
 
 
-def cell_section(result: Result, most: int, flagged_first: bool = False) -> Section:
+def cell_section(result: Result, most: int) -> Section:
     table = result.cell_table
-    flagged_first = flagged_first and len(table) > most
-    chosen = (np.argsort(table.flags == 0, kind="stable") if flagged_first else np.arange(len(table)))[:most]
+    chosen = np.arange(min(len(table), most))
     shown = table.take(chosen)
     ends = {name: numbers[chosen] for name, numbers in vars(result.cell_ranges).items()} if result.cell_ranges else {}
     named = records.labels(result.source, shown.row) if result.model.labels or result.model.key else {}

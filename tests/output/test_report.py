@@ -170,6 +170,13 @@ def test_a_survey(no_pictures):
     assert "Histograms of known and filled smoker" not in page and "2020-0" in page
 
 
+def test_skipped_cells_do_not_steer_which_rows_are_hidden(monkeypatch):
+    monkeypatch.setattr(accuracy, "HIDE", 0.2)
+    model = 'var age, packs; factor smoker; method em; smoker, packs ~ age; skip packs where smoker != "yes"'
+    score = accuracy.measure_accuracy(fit(model, survey())).columns["smoker"]
+    assert 0.3 < score.errors["column mean"] < 0.75  # about half smoke; 0 or 1 if only their rows were hidden
+
+
 SHOPS = {
     "goods": [80, 95, 70, 9000, 60, 64, 88, 75, 91, 66],
     "services": [20, 30, nan, nan, 25, 21, 28, 19, 33, 24],
@@ -206,6 +213,15 @@ def test_a_table_with_total_rows_and_rows_left_out(no_pictures):
     assert f"{len(cells)} rows that the model's keep line leaves out" in screen and "no use for" not in screen
     assert "As a test" in screen and "Rows of totals are included" in page and "greatest</th>" in page
     assert "Residuals" not in page
+
+
+def test_rows_of_totals_are_no_part_of_the_column_mean():
+    jobs = np.random.default_rng(0).normal(100, 1, (12, 6))
+    jobs = np.column_stack([jobs, jobs.sum(axis=1)])
+    jobs[:4, :2] = nan
+    frame = {"area": np.repeat(np.arange(12), 7), "sector": [*"abcdef", "All"] * 12, "jobs": jobs.ravel()}
+    model = 'var jobs; factor area, sector; key area, sector; method em; jobs ~ 1; total jobs over sector = "All"'
+    assert accuracy.measure_accuracy(fit(model, frame)).columns["jobs"].errors["column mean"] < 3
 
 
 def test_a_method_with_no_coefficients(no_pictures):
