@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from scipy.stats import multivariate_normal
 from support import codes, fit
 
 import emdsl
+from emdsl.compile.dependence import DependenceBuilder
 
 HEAD = "var y, x; factor school; method em"
 
@@ -209,3 +212,19 @@ def test_a_fit_that_runs_out_of_iterations_says_so(monkeypatch):
     monkeypatch.setattr("emdsl.families.mixed.maximise.MOST_ITERATIONS", 1)
     monkeypatch.setattr("emdsl.families.mixed.estimate.em_rounds", lambda posterior, *_: posterior)
     assert codes(fit(f"{HEAD}; y ~ x + (x | school)", clusters())) == ["not_converged"]
+
+
+def test_a_free_power_of_the_weights_is_at_its_maximum(monkeypatch):
+    frame, generator, build = clusters(), np.random.default_rng(5), DependenceBuilder.build
+    frame["w"] = np.exp(generator.uniform(0, 5, 120))
+    frame["truth"] = frame.groupby("school").truth.transform("mean") + generator.normal(size=120) * frame.w**-0.25
+    frame["y"] = frame.truth.where(frame.y.notna())
+    monkeypatch.setattr(DependenceBuilder, "build", lambda *given: replace(build(*given), free_weight_power=True))
+    result = fit(f"{HEAD}; weights w; y ~ x + (1 | school)", frame)
+    between, within = (covariance.item() for covariance in variances(result).values())
+    power = result.to_dict()["parts"][0]["variances"][1]["members"][0]["weight_power"]
+    below, at, above = (
+        dense(frame, between * same(frame.school) + np.diag(within * frame.w ** -(power + step)))[0]
+        for step in (-0.01, 0, 0.01)
+    )
+    assert result.log_likelihood == pytest.approx(at) and at > max(below, above)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from emdsl.families.mixed.correlation import Dynamics
 from emdsl.families.mixed.model import Component, Evidence, Model
 from emdsl.families.mixed.process import Process
 from emdsl.families.mixed.scaling import (
@@ -150,43 +151,21 @@ class Layout:
         return len(self._components) - 1
 
     def _place(self, group: Group) -> PlacedGroup:
-        equation, k = group.equation, len(group.responses)
-        rows, gaps = group.rows, np.full(len(group.rows), np.inf)
-        if (series := equation.series) is not None:
-            rows = rows[series.order(rows)]
-            starts = np.diff(series.unit[rows], prepend=-1) != 0
-            gaps = gaps_in_steps(series.time[rows], starts, series.in_days, self.scales, f"{group.key}, step")
+        equation, k, pieces = group.equation, len(group.responses), (*group.responses, *group.predictors)
+        rows, gaps = self._in_order(group)
         fixed = fixed_design(self.system, group, rows, self.raw)
-        pieces = (*group.responses, *group.predictors)
         centre, spread = np.array([self.moments(group, piece) for piece in pieces]).T
         centre = centre * (fixed.intercept is not None)
+        shared = [np.full(len(term.names), self._is_shared(group, rows, term.codes)) for term in group.terms]
+        coefficients = self._new_nodes(np.tile(joined(shared, bool), (k, 1)), fixed=True)
+        effects = [self._place_effect(group, rows, effect) for effect in equation.random_effects]
 
         cells = np.column_stack([self.system.columns[piece.column].cells_at(None)[rows] for piece in pieces])
         values = np.column_stack([piece.of(self.system.columns[piece.column].values[rows]) for piece in pieces])
-        place = np.flatnonzero(cells >= 0)
-        unknown = cells.ravel()[place]
-        known = (values - centre) / spread
-        values.ravel()[place] = self.cell_centre[unknown]
-        entries = [(self.cell_spread[unknown] / spread[place % len(pieces)], place, unknown)]
-
-        def subtract(matrix: Sparse, nodes: Ints) -> None:
-            """`nodes` is (responses, the matrix's columns)."""
-            first = entry_rows(matrix) * len(pieces)
-            entries.extend((-matrix.data, first + index, nodes[index, matrix.indices]) for index in range(k))
-
-        shared = joined(
-            [np.full(len(term.names), self._is_shared(group, rows, term.codes)) for term in group.terms], bool
-        )
-        coefficients = self._new_nodes(np.tile(shared, (k, 1)), fixed=True)
-        subtract(fixed.matrix, coefficients)
-        effects = [self._place_effect(group, rows, effect) for effect in equation.random_effects]
-        for placed in effects:
-            incidence, terms = placed.effect.incidence[rows], len(placed.rotation)
-            for index, covariate in enumerate((placed.effect.covariates[rows] @ placed.rotation).T):
-                subtract(scaled(incidence, rows=covariate), placed.nodes[:, index::terms].T)
-        data, places, columns = (joined([entry[part] for entry in entries]) for part in range(3))
-        design = from_entries(data, places, columns, (values.size, sum(map(len, self._shared))))
+        variances = _first_variances(((values - centre) / spread)[:, :k], gaps, bool(effects))
+        values[cells >= 0] = self.cell_centre[cells[cells >= 0]]
         offset, log_weights = ((values - centre) / spread).ravel(), np.zeros(len(rows))
+        design = self._design(cells, spread, [(fixed.matrix, coefficients), *_effect_designs(effects, rows)])
 
         if equation.weights is not None:
             log_weights = np.log(equation.weights[rows])
@@ -194,26 +173,36 @@ class Layout:
             roots = np.repeat(np.exp(log_weights / 2), len(pieces))
             design, offset = scaled(design, rows=roots), offset * roots
         if group.constant is not None:
-            _, first, codes, sizes = np.unique(group.constant.group[rows], True, True, True)
-            means = from_entries(1 / sizes[codes], codes, np.arange(len(rows)), (len(first), len(rows)))
-            spread_out = sparse.kron(means, sparse.eye_array(len(pieces)), format="csr")
-            design, offset, fixed = (
-                spread_out @ design,
-                spread_out @ offset,
-                replace(fixed, matrix=means @ fixed.matrix),
-            )
-            rows, gaps, log_weights, cells, known = (array[first] for array in (rows, gaps, log_weights, cells, known))
+            _, first, codes = np.unique(group.constant.group[rows], return_index=True, return_inverse=True)
+            means = from_entries(1 / np.bincount(codes)[codes], codes, np.arange(len(rows)), (len(first), len(rows)))
+            by_channel = sparse.kron(means, sparse.eye_array(len(pieces)), format="csr")
+            design, offset = by_channel @ design, by_channel @ offset
+            fixed = replace(fixed, matrix=means @ fixed.matrix)
+            rows, gaps, log_weights, cells = (array[first] for array in (rows, gaps, log_weights, cells))
         self.log_jacobian += 0.5 * k * log_weights.sum() - len(rows) * np.log(spread[:k]).sum()
 
-        variances = _first_variances(known[:, :k], gaps, bool(effects))
-        # Several responses need a ridge where the rows are few, and a trace of one in case they obey an identity.
-        few = k > 1 and (cells[:, :k] < 0).all(axis=1).sum() < 2 * k + len(group.names)
-        prior_rows = 0.0 if k == 1 else 1.0 if few else 1e-8 * len(rows)
-        dynamics = "none" if series is None else "ar1"
-        free_power = equation.free_weight_power and series is None
-        process = Process(k, len(pieces), dynamics, free_power, prior_rows * variances, prior_rows)  # type: ignore[arg-type]
+        process = _error_process(group, cells[:, :k], variances)
         index = self._add(Component(process, design, offset, gaps, log_weights), variances)
         return PlacedGroup(group, index, rows, fixed, coefficients, tuple(effects), centre, spread, cells[:, :k])
+
+    def _in_order(self, group: Group) -> tuple[Ints, Floats]:
+        """The group's rows in order of unit and time, and each one's gap from the row before."""
+        if (series := group.equation.series) is None:
+            return group.rows, np.full(len(group.rows), np.inf)
+        rows = group.rows[series.order(group.rows)]
+        starts = np.diff(series.unit[rows], prepend=-1) != 0
+        return rows, gaps_in_steps(series.time[rows], starts, series.in_days, self.scales, f"{group.key}, step")
+
+    def _design(self, cells: Ints, spread: Floats, terms: Sequence[tuple[Sparse, Ints]]) -> Sparse:
+        """Each channel's cells, less each response's terms: a matrix, (rows, p), and its nodes, (responses, p)."""
+        places, channels = np.flatnonzero(cells >= 0), len(spread)
+        unknown = cells.ravel()[places]
+        entries = [(self.cell_spread[unknown] / spread[places % channels], places, unknown)]
+        for matrix, nodes in terms:
+            first = entry_rows(matrix) * channels
+            entries += [(-matrix.data, first + index, nodes[index, matrix.indices]) for index in range(len(nodes))]
+        data, places, columns = (joined([entry[part] for entry in entries]) for part in range(3))
+        return from_entries(data, places, columns, (cells.size, sum(map(len, self._shared))))
 
     def _is_shared(self, group: Group, rows: Ints, codes: Ints | None) -> bool:
         """Whether a fixed term belongs in the dense border."""
@@ -236,10 +225,33 @@ class Layout:
             np.ones(nodes.size), np.arange(nodes.size), nodes[order].ravel(), (nodes.size, nodes.max() + 1)
         )
         several, share = len(group.responses) > 1, 1.0 if effect.times is None else 0.05
-        dynamics = "none" if effect.times is None else "ar1"
-        process = Process(size, size, dynamics, False, several * EFFECT_PRIOR * share, float(several))  # type: ignore[arg-type]
+        dynamics: Dynamics = "none" if effect.times is None else "ar1"
+        process = Process(size, size, dynamics, False, several * EFFECT_PRIOR * share, float(several))
         index = self._add(Component(process, design, np.zeros(nodes.size), gaps, np.zeros(levels)), 0.3 * share)
         return PlacedEffect(effect, index, nodes, covariate_rotation(effect, rows, self.scales, name))
+
+
+def _effect_designs(effects: Sequence[PlacedEffect], rows: Ints) -> Iterator[tuple[Sparse, Ints]]:
+    """For each random intercept and slope: its design, (rows, levels), and its nodes, (responses, levels)."""
+    for placed in effects:
+        incidence, terms = placed.effect.incidence[rows], len(placed.rotation)
+        for index, covariate in enumerate((placed.effect.covariates[rows] @ placed.rotation).T):
+            yield scaled(incidence, rows=covariate), placed.nodes[:, index::terms].T
+
+
+def _error_process(group: Group, cells: Ints, variances: Floats) -> Process:
+    """Several responses need a ridge where complete rows are few, and a trace of one in case they obey an identity."""
+    (rows, k), is_series = cells.shape, group.equation.series is not None
+    few = (cells < 0).all(axis=1).sum() < 2 * k + len(group.names)
+    prior_rows = 0.0 if k == 1 else 1.0 if few else 1e-8 * rows
+    return Process(
+        k,
+        k + len(group.predictors),
+        "ar1" if is_series else "none",
+        group.equation.free_weight_power and not is_series,
+        prior_rows * variances,
+        prior_rows,
+    )
 
 
 def _units(group: Group) -> int:
