@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from multiprocessing import get_context
 from typing import Any
 
@@ -28,6 +29,7 @@ import emdsl
 
 WIDE_CASE = ROOT.parent / "shared" / "cases" / "wide"
 DRAWS = 5  # as many as mice makes
+POOLED_TABLES = 150
 
 
 def model_of(frame: pd.DataFrame, method: str = "mixture") -> str:
@@ -81,7 +83,11 @@ def outcome(name: str, seed: int, dependent: bool = False, method: str = "mixtur
 
 @cache
 def peers() -> tuple[str, ...]:
-    return tuple(peer for peer in forests.PEERS if not peer.startswith("mice ") or has_r("mice"))
+    absent = [] if has_r("mice") else ["mice pmm", "mice cart"]
+    if find_spec("miceforest") is None:
+        print("skipped: miceforest is not installed (pip install miceforest)")
+        absent.append("miceforest")
+    return tuple(peer for peer in forests.PEERS if peer not in absent)
 
 
 def compare(names: Iterable[str], masks: int, dependent: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -161,6 +167,21 @@ def uncertainty() -> None:
             target(f"{label}: energy distance over cart's", np.mean(energy / cart_energy), most=1)
 
 
+def pooling() -> None:
+    """Rubin's intervals for a mean and a slope, from 10 draws, where a skewed response is missing more at high x."""
+    covered = []
+    for seed in range(POOLED_TABLES):
+        generator = np.random.default_rng(seed)
+        x = generator.standard_normal(300)
+        y = 1 + x + generator.exponential(size=300)
+        frame = pd.DataFrame({"x": x, "y": np.where(generator.random(300) < 0.2 + 0.3 * (x > 0), np.nan, y)})
+        draws = emdsl.draw(model_of(frame), frame, 10, seed=seed, jobs=1)
+        mean, line = (emdsl.pool(draws, formula).columns for formula in ("y ~ 1", "y ~ x"))
+        covered.append([mean["lower"][0] <= 2 <= mean["upper"][0], line["lower"][1] <= 1 <= line["upper"][1]])
+    for name, share in zip(("mean", "slope"), np.mean(covered, axis=0), strict=True):
+        target(f"coverage of the pooled {name}", share, least=0.9)
+
+
 def bent(rows: int, columns: int, seed: int) -> pd.DataFrame:
     """Correlated columns, a third of them skewed and a third squared, so that one normal model will not do."""
     values = correlated(rows, columns, seed)
@@ -170,7 +191,7 @@ def bent(rows: int, columns: int, seed: int) -> pd.DataFrame:
 
 
 def speed() -> None:
-    names = ("missForest", "miceforest")
+    names = [peer for peer in ("missForest", "miceforest") if peer in peers()]
     times = np.array(
         [
             [
@@ -181,7 +202,7 @@ def speed() -> None:
         ]
     ).mean(axis=1)
     table(["table", "mixture, s", *names], ([name, *row.round(2)] for name, row in zip(TEN, times, strict=True)))
-    for peer, theirs, least in zip(names, times.T[1:], (15, 4), strict=True):
+    for peer, theirs, least in zip(names, times.T[1:], (15, 4), strict=False):
         print(f"least ratio on one table: {(theirs / times[:, 0]).min():.1f}")
         target(f"times as fast as {peer}", theirs.sum() / times[:, 0].sum(), least=least)
     frames = [with_holes(bent(rows, 20, 0), 0.2, 0) for rows in (10_000, 100_000)]
@@ -252,7 +273,7 @@ def wide() -> None:
         target(f"6,000 × 750, method {method}: gigabytes", memory, most=3)
 
 
-PARTS = {part.__name__: part for part in (accuracy, uncertainty, speed, robustness, wide)}
+PARTS = {part.__name__: part for part in (accuracy, uncertainty, pooling, speed, robustness, wide)}
 
 
 def main(parts: Sequence[str] = ()) -> None:

@@ -275,9 +275,11 @@ def test_a_gap_may_be_written_as_a_product(survey):
         assert ((filled.amount == 0) | (filled.amount >= 4)).all() and (filled.amount[frame.amount.isna()] == 0).any()
 
 
-def test_a_folder_is_sampled_and_filled_in_pieces(tmp_path):
+def test_a_cluster_fills_a_folder_or_a_frame_in_pieces(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
+    monkeypatch.setattr("emdsl.families.mixture.model.PIECE_CELLS", 0)
+    monkeypatch.setattr("emdsl.families.mixture.model.LEAST_PIECE_ROWS", 40)
     frame = hidden(np.exp(normal_table(300, 3) / 2), "v0", "v1").assign(g=np.repeat(list("abc"), 100))
     (folder := tmp_path / "in").mkdir()
     for level, part in frame.groupby("g"):
@@ -286,10 +288,11 @@ def test_a_folder_is_sampled_and_filled_in_pieces(tmp_path):
     local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
         pieces = solve(model, folder, scheduler=cluster.scheduler_address, partitions=tmp_path / "out")
+        in_memory = solve(model, frame, scheduler=cluster.scheduler_address).data
         with pytest.raises(emdsl.UsageError, match="a total needs all its cells"):
             solve(f"{model}; sum(v0) = 500", folder, scheduler=cluster.scheduler_address, partitions=tmp_path / "no")
     whole = solve(model, frame)
-    assert pieces.cell_count == whole.cell_count
+    assert pieces.cell_count == whole.cell_count and in_memory.equals(whole.data)
     np.testing.assert_allclose(pieces.data.collect().drop("g"), whole.data.drop(columns="g"), rtol=1e-5)
 
 
