@@ -42,8 +42,12 @@ def _root(
 @app.command()
 @o.reads_a_table
 def solve(
-    model: o.ModelFile,
-    data: o.DataFile,
+    files: Annotated[
+        list[str],
+        Argument(
+            metavar="[MODEL] DATA...", help="The .emm file, and the table in one file or several; - is standard input."
+        ),
+    ],
     output: o.Output = None,
     cells: o.CellsFile = None,
     as_json: o.Json = False,
@@ -68,9 +72,11 @@ def solve(
     time_limit: o.TimeLimit = None,
     read: Any = None,
 ) -> None:
-    """Fit a model, fill the missing cells and print a summary."""
+    """Fit a model, fill the missing cells and print a summary. With no model, write one and show it."""
+    from emdsl.commands.init import split_arguments
     from emdsl.commands.solve import is_partitioned
 
+    model, data = split_arguments(files)
     partitions = None
     if is_partitioned(o.one_table(data), scheduler):
         if cells or report:
@@ -79,7 +85,7 @@ def solve(
             )
         output, partitions = None, output
     delivery = Delivery(as_json, output, cells, report, save)
-    delivery.check([model, *data], force)
+    delivery.check(files, force)
     with progress_bar() as progress:
         result = emdsl.solve(
             model,
@@ -152,13 +158,15 @@ def init(
     force: o.Force = False,
     read: Any = None,
 ) -> None:
-    """Write a commented starter model for a table."""
-    from emdsl.tables import write_files
+    """Write a commented model for a table."""
+    from emdsl.starter.choice import write_starter
+    from emdsl.tables import open_table, write_files
 
     o.check_files(data, [output], False, force)
-    with progress_bar("Reading"):
-        model = emdsl.init(data, read=read)
-    write_files({output: model.encode()})
+    with progress_bar("Choosing a model"):
+        starter = write_starter(open_table(data, read))
+    write_files({output: starter.text.encode()})
+    warn(starter.warnings)
 
 
 @app.command()

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 
 def solve(
-    model: ModelLike,
-    data: Any,
+    model: ModelLike | Any = None,
+    data: Any = None,
     *,
     method: str | None = None,
     backend: str = "auto",
@@ -41,7 +41,7 @@ def solve(
     partitions: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Fit a model, and fill the missing cells.
+    """Fit a model, and fill the missing cells. Given data alone, it fits the model that `init` writes.
 
     Args:
         model: A path, a text of several lines, or the result of `parse` or `load`.
@@ -58,7 +58,8 @@ def solve(
         on_conflict: Where constraints cannot hold: "stop", "skip" those cells, or "repair" observed ones.
         strict: Raise StrictError on any warning.
         trace: Keep the iterations of `method em`.
-        costs: Price each binding constraint, by one more fit when the constraints are first looked at.
+        costs: Price each binding constraint, by one more fit when the constraints are first looked at. A model
+            that `solve` writes itself is not priced.
         ranges: Add the `least` and `greatest` value that the constraints alone allow each cell.
         jobs: How many cores to use. By default all, when it pays.
         scheduler: "local", or the address of a Dask cluster. A folder of Parquet files is then never loaded whole.
@@ -67,6 +68,12 @@ def solve(
         partitions: The new folder to which such a folder is written, filled.
         progress: Called with what is being counted, how many are done, and of how many.
     """
+    starter = None
+    if model is None or data is None:
+        from emdsl.commands.init import starter_for
+
+        starter, data = starter_for(model, data, read, scheduler)
+        model = starter.text
     model = as_model(model, method, params)
     settings = Settings(
         model.method,
@@ -102,7 +109,9 @@ def solve(
     from emdsl.pipeline.run import run
 
     result = run(as_data(model, data, read), settings)
-    result.with_costs = costs
+    result.with_costs = costs and starter is None
+    if starter is not None:
+        result.written_model, result.warnings = starter.text, [*starter.warnings, *result.warnings]
     refuse_warnings(result.warnings, strict)
     return result
 

@@ -32,6 +32,7 @@ def to_json(record: Any) -> str:
 def result_record(result: Result) -> dict[str, Any]:
     return {
         "schema": SCHEMA,
+        **({} if result.written_model is None else {"written_model": result.written_model}),
         "method": result.method,
         "backend": result.backend,
         "se": result.settings.se,

@@ -74,6 +74,7 @@ class Result:
     skipped: list[dict[str, Any]] = field(default_factory=list)  # cells left empty by on_conflict="skip"
     repaired: list[dict[str, Any]] = field(default_factory=list)  # observed cells changed by on_conflict="repair"
     level_probabilities: Sequence[LevelProbabilities] = ()
+    written_model: str | None = None  # the model's text, where `solve` was given none and wrote it
 
     @property
     def method(self) -> str:

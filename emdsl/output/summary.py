@@ -38,6 +38,7 @@ def summary_html(result: Result) -> str:
 
 def _sections(result: Result) -> list[Section]:
     return [
+        *_written_model(result),
         *_traces(result),
         heading(result),
         cell_section(result, MOST_CELLS if result.cell_count <= MOST_CELLS else 10),
@@ -46,6 +47,14 @@ def _sections(result: Result) -> list[Section]:
         variance_section(result, MOST_CONSTRAINTS),
         constraint_section(result, MOST_CONSTRAINTS),
     ]
+
+
+def _written_model(result: Result) -> list[Section]:
+    """The user has not seen a model that `solve` wrote, and messages cite its lines."""
+    if result.written_model is None:
+        return []
+    lines = [f"{at:>3}  {line}".rstrip() for at, line in enumerate(result.written_model.splitlines(), 1)]
+    return [Section("The model, which `emdsl init` writes to a file for editing", note="\n".join(lines))]
 
 
 def fit_lines(result: Result) -> list[str]:
