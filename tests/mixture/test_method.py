@@ -302,3 +302,24 @@ def test_the_mean_of_a_heavy_tailed_log_stays_near_the_data(seed):
     frame = pd.DataFrame({"x": generator.standard_t(2, 40), "y": np.exp(generator.standard_t(2, 40))})
     frame = hidden(frame, "x", "y", share=0.5)
     assert solve("var x, y; x, log(y) ~ 1", frame).data.y.max() < 3 * frame.y.max()
+
+
+def test_a_factor_may_have_numbers_for_levels(noise):
+    truth = pd.DataFrame({"g": np.resize([30, 1, 7], 90)}).assign(y=lambda table: table.g + noise[0, :90] / 4)
+    frame = hidden(truth, "g")
+    for filled in (solve("var y; factor g; y, g ~ 1", frame).data, *draws("var y; factor g; y, g ~ 1", frame, 2)):
+        assert (filled.g == truth.g)[frame.g.isna()].mean() > 0.85
+
+
+def test_a_simulation_stands_in_where_the_propagation_does_not_settle(monkeypatch):
+    from emdsl.conditioning import NotSettled
+
+    def fail(*arguments):
+        raise NotSettled("unsettled")
+
+    frame = hidden(np.exp(normal_table(100, 2) / 2), "v0", share=0.1)
+    model = f"var v0, v1; v0 ~ v1; v0 >= 0; sum(v0) = {1.2 * frame.v0.sum()}"
+    exact = solve(model, frame).cells
+    monkeypatch.setattr("emdsl.families.mixture.constrained.condition", fail)
+    result = solve(model, frame)
+    assert "approximate_se" in codes(result) and (abs(result.cells.value - exact.value) < 0.5 * exact.se).all()

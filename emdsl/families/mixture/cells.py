@@ -11,14 +11,16 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
+from emdsl.conditioning import NotSettled
 from emdsl.families.mixture.calibration import SCORES
 from emdsl.families.mixture.constrained import Constrained, QuantileFunctions, binding_rows
 from emdsl.families.mixture.copula import score_precision
 from emdsl.families.mixture.margins import Levels, Numbers
 from emdsl.families.mixture.model import Forecast
 from emdsl.inference.estimates import CellEstimates
-from emdsl.ir.kinds import LevelProbabilities
+from emdsl.ir.kinds import Kind, LevelProbabilities
 from emdsl.ir.system import System
+from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, joined
 from emdsl.settings import Settings
 
@@ -39,6 +41,7 @@ class Completion:
     ) -> None:
         self.system, self.forecasts, self.directions = system, forecasts, directions
         self.smooth: list[Numbers] = []  # those that can be moved to meet a constraint
+        self.notices: list[Notice] = []  # of the last estimates
         self.gapped: list[Numbers] = []
         self.factors: list[Levels] = []
         self.owner = np.full(len(system.cells), -1)  # the forecast that each cell takes its distribution from
@@ -64,7 +67,7 @@ class Completion:
         if coder.points is not None:
             span = ensemble.coding.spans[variable]
             places = coder.points @ (np.ones(coder.width) if self.directions is None else self.directions[index][span])
-            present = self.system.kind(coder.variable.name).levels
+            present = self.system.kind(coder.variable.name)
             self.factors.append(_levels(cells, predicted, places, coder.variable.levels, present).bounded(bounds))
         elif len(coder.variable.support) > 1:
             self.gapped.append(Numbers(ensemble, variable, cells, predicted, bounds))
@@ -143,12 +146,29 @@ class Completion:
     def estimates(self, level: float, as_means: bool, settings: Settings) -> CellEstimates:
         free, rows = self.free_estimates(level, as_means), self.binding
         while (part := self.constrained(rows, free.value)) is not None:
-            in_rows = np.bincount(part.system.constraints.function.pattern().indices, minlength=len(part.kept)) > 0
-            given = merged(free, part.conditioned(settings).estimates(level, in_rows | as_means), part.kept)
+            try:
+                estimates = part.estimates(level, as_means, settings)
+            except NotSettled:
+                estimates = part.simulated(level, settings)
+                message = (
+                    "the cells under constraints are summarised from a simulation, so they vary a little with --seed"
+                )
+                self.notices = [Notice("approximate_se", f"line {self.system.equations[0].line}: {message}")]
+            given = merged(free, self._with_point_masses(part, estimates), part.kept)
             if not (further := self.system.constraints.broken(given.value) & ~rows).any():
                 return given
             self.binding = rows = rows | further
         return free
+
+    def _with_point_masses(self, part: Constrained, estimates: CellEstimates) -> CellEstimates:
+        """An interval that ends within a smoothed point mass is widened to hold the mass itself."""
+        ends, scores = np.array([estimates.lower, estimates.upper]), np.zeros(len(self.system.cells))
+        for end, outer in zip(ends, (np.fmin, np.fmax), strict=True):
+            scores[part.kept] = np.nan_to_num(part.functions.to_working(part.functions.links, end))
+            exact = np.clip(self.at(scores)[part.kept], part.system.cells.lower, part.system.cells.upper)
+            varies = (estimates.se > 0) & (np.abs(scores[part.kept]) < SCORES[-1])
+            end[varies] = outer(end, exact)[varies]
+        return replace(estimates, lower=ends[0], upper=ends[1])
 
     def free_estimates(self, level: float, as_means: bool) -> CellEstimates:
         system, score = self.system, ndtri((1 + level) / 2)
@@ -173,14 +193,14 @@ class Completion:
         return replace(estimates, mean=mean, median=median, probabilities=tuple(probabilities))
 
 
-def _levels(
-    cells: Ints, probabilities: Floats, places: Floats, fitted: Sequence[str], present: Sequence[str]
-) -> Levels:
+def _levels(cells: Ints, probabilities: Floats, places: Floats, fitted: Sequence[str], present: Kind) -> Levels:
     """From the levels that were `fitted` to those `present` in this table. One that was not fitted gets no chance."""
     position = {level: at for at, level in enumerate(fitted)}
-    source = [position.get(level, -1) for level in present]
+    source = [position.get(level, -1) for level in present.levels]
     order = np.argsort(np.append(places, 0.0)[source], kind="stable")
-    return Levels(cells, np.pad(probabilities, ((0, 0), (0, 1)))[:, source], order)
+    return Levels(
+        cells, np.pad(probabilities, ((0, 0), (0, 1)))[:, source], order, np.array(present.values, dtype=float)
+    )
 
 
 def merged(whole: CellEstimates, part: CellEstimates, cells: Ints) -> CellEstimates:

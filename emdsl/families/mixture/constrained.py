@@ -13,9 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from emdsl.conditioning import Conditioned, LatentNormal, condition
+from emdsl.conditioning import LatentNormal, condition
 from emdsl.families.mixture.calibration import SCORES
 from emdsl.families.mixture.margins import Numbers
+from emdsl.inference.estimates import CellEstimates
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Mask, Sparse, entry_rows, linked, scaled
 from emdsl.optimise.projection import project
@@ -28,7 +29,7 @@ STEP = KNOTS[1] - KNOTS[0]
 # A point mass would stop the walk, so this share of a straight line is mixed into a quantile function that has one.
 SMOOTHING = 0.02
 LEAST_TAIL_SLOPE = 0.02  # of the mean slope. A constraint can then push a cell past the end of its distribution
-SWEEPS = 30
+SWEEPS, SIMULATED_SWEEPS = 30, 500
 
 
 @dataclass(frozen=True)
@@ -124,11 +125,31 @@ class Constrained:
         self.system = replace(system, constraints=system.constraints.take(rows)).restrict(kept, free)
         self.functions = QuantileFunctions.of(margins, kept)
 
-    def conditioned(self, settings: Settings) -> Conditioned:
+    def estimates(self, level: float, as_means: bool, settings: Settings) -> CellEstimates:
+        """By expectation propagation. A cell in a constraint row is a mean in any case. May raise NotSettled."""
         system = self.system
         start = project(system, self.free, settings) if system.constraints.function.products else None
         latent = LatentNormal(np.zeros(len(self.kept)), self.precision)
-        return condition(latent, system.cells, system.constraints, _ByCell(self.functions), start, settings.clock)
+        given = condition(latent, system.cells, system.constraints, _ByCell(self.functions), start, settings.clock)
+        in_rows = np.bincount(system.constraints.function.pattern().indices, minlength=len(self.kept)) > 0
+        return given.estimates(level, in_rows | as_means)
+
+    def simulated(self, level: float, settings: Settings) -> CellEstimates:
+        """From a random walk, which also serves where cells with two humps keep the propagation from settling."""
+        walk, generator = self.walk(project(self.system, self.free, settings)), np.random.default_rng(settings.seed)
+        # No proposal is ever accepted, so every step is a sweep.
+        given = Conditional(np.zeros(len(self.kept)), _Fixed(self.precision), _Fixed(np.full(len(self.kept), np.nan)))
+        states = [walk.start]
+        for _ in range(SWEEPS + SIMULATED_SWEEPS):
+            settings.clock.remaining()
+            states.append(walk.step(states[-1], given, generator))
+        draws = np.array(states[-SIMULATED_SWEEPS:])
+        mean = np.clip(draws.mean(axis=0), self.system.cells.lower, self.system.cells.upper)
+        value = project(self.system, mean, settings) if self.system.constraints.broken(mean).any() else mean
+        lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+        return replace(
+            CellEstimates.bare(value), se=draws.std(axis=0), lower=lower, upper=upper, mean=value, median=median
+        )
 
     def walk(self, start: Floats) -> Walk:
         """`start`, (kept,), meets the constraints."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,11 @@ class MixtureCells(CellDistribution):
 
     def estimates(self, level: float) -> CellEstimates:
         as_means = self.settings.point == "mean"
-        if (choices := Choices(Completion(self.system, self.forecasts))).needed:
-            return ruled_estimates(choices, level, as_means, self.settings)
-        return choices.completion.estimates(level, as_means, self.settings)
+        choices = Choices(Completion(self.system, self.forecasts))
+        estimate = partial(ruled_estimates, choices) if choices.needed else choices.completion.estimates
+        estimates = estimate(level, as_means, self.settings)
+        self.notices = [*self.notices, *choices.completion.notices]
+        return estimates
 
     def sampler(self, settings: Settings) -> Sampler:
         from emdsl.families.mixture.sampler import MixtureSampler

@@ -118,18 +118,18 @@ def _normalised(weights: Floats, allowed: Mask) -> Floats:
 
 @dataclass(frozen=True)
 class Levels:
-    """A factor's cells. A cell's value is the position of its level."""
+    """A factor's cells."""
 
     cells: Ints  # (cells,): in the system
     probabilities: Floats  # (cells, levels)
     order: Ints  # (levels,): the levels that rising normal scores give
+    codes: Floats  # (levels,): the number that stands for each in a cell
 
     def take(self, chosen: Ints) -> Levels:
         return replace(self, cells=self.cells[chosen], probabilities=self.probabilities[chosen])
 
     def _between(self, lower: Floats, upper: Floats) -> Mask:
-        codes = np.arange(len(self.order))
-        return (lower[:, None] <= codes) & (codes <= upper[:, None])
+        return (lower[:, None] <= self.codes) & (self.codes <= upper[:, None])
 
     def bounded(self, bounds: Floats) -> Levels:
         """`bounds` is (2, cells)."""
@@ -141,4 +141,4 @@ class Levels:
     def at(self, scores: Floats) -> Floats:
         """`scores` is (cells, points)."""
         thresholds = ndtri(np.minimum(np.cumsum(self.probabilities[:, self.order[:-1]], axis=1), 1.0))
-        return self.order[(thresholds[:, None] < scores[:, :, None]).sum(axis=2)].astype(float)
+        return self.codes[self.order[(thresholds[:, None] < scores[:, :, None]).sum(axis=2)]]

@@ -21,9 +21,10 @@ from emdsl.numerics.arrays import Floats, Mask
 INNER, OUTER = 0.5, 0.84  # quantiles of the distances from the median, on one side of it
 FENCE = 3.5  # times the outer quantile: 4.9 standard deviations of a normal column
 LARGEST_RESIDUAL = 4.0  # standard deviations
-LEAST_DEVIATION = 0.8  # a row never predicts so well that a cell which is merely large counts as an error
+# A merely large cell gets the benefit of the doubt: by its distance in reaches, the least deviation to judge by.
+LEAST_DEVIATIONS = (7.0, 11.0), (0.8, 0.4)
 FEWEST_VALUES = 12  # on one side of the median, to place a fence by
-MOST_ERRORS = 0.05  # a larger share of a column beyond its fence is a cluster
+MOST_ERRORS = 0.05  # a larger share of a column is a cluster
 BENDS = np.geomspace(0.02, 30, 24)
 
 
@@ -59,13 +60,13 @@ class Screen:
             if not len(rows := np.flatnonzero(suspect.any(axis=1))):
                 break
             hidden = np.where(suspect[rows], np.nan, compressed[rows])
-            for at, prediction in enumerate(
-                predict_missing(Conditioner(self.normal), hidden, spans, np.zeros(len(rows), dtype=bool))
-            ):
+            predictions = predict_missing(Conditioner(self.normal), hidden, spans, np.zeros(len(rows), dtype=bool))
+            for at, prediction in enumerate(predictions):
                 tested = rows[np.isnan(hidden[:, at])]
-                residuals = (compressed[tested, at] - prediction.means[:, 0, 0]) / np.sqrt(
-                    prediction.variances[:, 0]
-                ).clip(LEAST_DEVIATION)
+                distances = values[tested, at] - self.medians[at]
+                least = np.interp(np.abs(distances) / self.reaches[(distances > 0) * 1, at], *LEAST_DEVIATIONS)
+                deviations = np.maximum(np.sqrt(prediction.variances[:, 0]), least)
+                residuals = (compressed[tested, at] - prediction.means[:, 0, 0]) / deviations
                 suspect[tested, at] &= np.abs(residuals) > LARGEST_RESIDUAL
         return suspect
 
@@ -122,15 +123,15 @@ def learn_screen(variables: Sequence[Variable], table: Floats, most_for_normal: 
             if len(beyond):
                 inner, outer = np.sort(beyond)[[int(INNER * len(beyond)), int(OUTER * len(beyond))]]
                 reaches[side, at], bends[side, at] = outer, BENDS[np.abs(expected - inner / outer).argmin()]
-                fenced[side, at] = (
-                    len(beyond) >= FEWEST_VALUES and (beyond > FENCE * outer).sum() <= 2 * MOST_ERRORS * len(beyond) + 2
-                )
+                fenced[side, at] = len(beyond) >= FEWEST_VALUES
     screen = Screen(medians, reaches, fenced, bends, np.zeros((0, 3)))
     if 0 < len(medians) <= most_for_normal:
         compressed, suspect = screen.compressed(values)
         sample = Sample(np.where(suspect, np.nan, compressed), np.ones(len(values)))
         screen = replace(screen, normal=fit_normal(sample, 3, prior_rows=max(len(medians) / 2, 1)).mixtures)
-    return replace(screen, excuses=_excuses(variables, table, outliers_of(screen, variables, table)))
+    outliers, counts = outliers_of(screen, variables, table), np.isfinite(values).sum(axis=0)
+    is_cluster = outliers[:, screened_variables(variables)].sum(axis=0) > MOST_ERRORS * counts + 2
+    return replace(screen, fenced=fenced & ~is_cluster, excuses=_excuses(variables, table, outliers))
 
 
 def _score(share: float) -> float:

@@ -37,6 +37,7 @@ def ruled_estimates(choices: Choices, level: float, as_means: bool, settings: Se
     values, rest, completion = after_choices(choices, None, settings)
     free, system = choices.completion.free_estimates(level, as_means), choices.system
     given = completion.estimates(level, as_means, settings)
+    choices.completion.notices = completion.notices
     estimates = merged(replace(free, value=values, mean=values, median=values), given, rest)
     probabilities = []
     for prior in free.probabilities:

@@ -101,6 +101,8 @@ class _Uses:
             values, cells, levels = column.values.copy(), column.cells_at(None), kind.levels
             for unused in (kind.skipped, kind.unfilled):  # these hold a stand-in, not a value
                 values[[] if unused is None else unused] = np.nan
+            if kind.is_factor:
+                values = np.where(np.isnan(values), np.nan, np.searchsorted(kind.values, values))
         elif name in self.factors:
             factor = self.factors[name]
             values, levels = np.where(factor.codes < 0, np.nan, factor.codes), factor.levels
