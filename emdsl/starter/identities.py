@@ -75,7 +75,7 @@ def _sums_of_two(table: Floats) -> Iterator[Floats]:
         sums = (telling[:, one] + telling[:, other])[:, None]
         matches = (np.abs(sums - telling) <= 1e-9 * np.abs(telling)).sum(axis=0)
         shown = (~np.isnan(telling)).sum(axis=0)
-        for total in np.flatnonzero((matches >= SPARE_ROWS) & (matches >= LEAST_SHARE * shown)):
+        for total in np.flatnonzero((matches >= SPARE_ROWS) & (matches >= LEAST_SHARE * shown)).tolist():
             if len(np.unique(sums)) >= SPARE_ROWS:
                 weights = np.zeros(table.shape[1] + 1)
                 weights[[one, other, total]] = 1.0, 1.0, -1.0

@@ -21,7 +21,10 @@ def groups_of(profiles: Iterable[Profile], rows: int) -> Ints:
 
 
 def refined(groups: Ints, profile: Profile) -> Ints:
-    return np.unique(groups * (len(profile.distinct) + 1) + profile.codes + 1, return_inverse=True)[1]
+    pairs = groups * (len(profile.distinct) + 1) + profile.codes + 1
+    if pairs.max() > 10 * len(pairs):
+        return np.unique(pairs, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(pairs) > 0) - 1)[pairs]  # the same, without sorting
 
 
 def is_function_of(profile: Profile, groups: Ints) -> bool:

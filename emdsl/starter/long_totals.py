@@ -111,8 +111,8 @@ def long_totals(profiles: Sequence[Profile], flags: Sequence[Flag], speller: Spe
         kept &= ~np.isin(breakdown.over.codes, breakdown.set_aside)
         finest &= breakdown.over.codes != breakdown.root
         finest[breakdown.owner[breakdown.owner >= 0]] = False
-    over, nested = [breakdown.over for breakdown in breakdowns], any(breakdown.nested for breakdown in breakdowns)
-    return RowTotals(key, over, names, rules, finest & kept, kept, hidden, nested)
+    summed, nested = [breakdown.over for breakdown in breakdowns], any(breakdown.nested for breakdown in breakdowns)
+    return RowTotals(key, summed, names, rules, finest & kept, kept, hidden, nested)
 
 
 def _statements(

@@ -10,7 +10,7 @@ import numpy as np
 
 from emdsl.errors import DataError
 from emdsl.notices import count, listing
-from emdsl.numerics.arrays import Floats
+from emdsl.numerics.arrays import Floats, Ints
 from emdsl.starter.lines import Rule, literal, named, quoted
 from emdsl.syntax import quote_name
 from emdsl.tables import Table
@@ -108,7 +108,7 @@ def _reach_zero(columns: Sequence[Floats]) -> bool:
 
 
 def numeric_codes(
-    name: str, distinct: Floats, counts: Floats, labels: Mapping[str, str]
+    name: str, distinct: Floats, counts: Ints, labels: Mapping[str, str]
 ) -> tuple[list[float], Rule | None]:
     """The numbers that clearly stand for no value, and the statement for them or for those that only may.
 

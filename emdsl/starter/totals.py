@@ -167,7 +167,7 @@ def _additive(profiles: Sequence[Profile], labels: Sequence[str]) -> list[Profil
     """The columns that peak in the row where most do, at a value that the other rows could add up to."""
     if len(labels) < 4 or not profiles:
         return []
-    peak = np.bincount([np.nanargmax(profile.values) for profile in profiles]).argmax()
+    peak = int(np.bincount([np.nanargmax(profile.values) for profile in profiles]).argmax())
     additive = [
         profile
         for profile in profiles

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -87,7 +88,7 @@ class Trial:
                 if len(known) >= 10 and len(target.distinct) > 1:
                     hidden[target.name] = np.sort(generator.choice(known, round(HIDDEN_SHARE * len(known)), False))
             self.rounds.append(hidden)
-        names = [name for name in findings.table.names if findings.table.names.count(name) == 1]
+        names = [name for name, repeats in Counter(findings.table.names).items() if repeats == 1]
         self.tables = [part_of(findings.table, names, self.rows, hidden) for hidden in self.rounds]
 
     @property
