@@ -112,7 +112,7 @@ def either_or_support(rule: nodes.EitherOr, data: Data) -> tuple[str, Support] |
     allowed = []
     for alternative in rule.alternatives:
         supports = [support_of(relation, name, data) for relation in alternative]
-        if any(own is None for own in supports):
+        if any(support is None for support in supports):
             return None
         allowed.append(reduce(intersection, filter(None, supports), EVERY_NUMBER))
     return name, union(*allowed)

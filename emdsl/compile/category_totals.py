@@ -107,7 +107,7 @@ class CategoryTotalBuilder:
         if not self.waiting:
             return None
         height = len(self.data)
-        size = (len(self.conditions.found) + sum(len(own.relations) for own, _ in self.waiting)) * height
+        size = (len(self.conditions.found) + sum(len(waiting.relations) for waiting, _ in self.waiting)) * height
         algebra = Algebra(np.zeros(size, dtype=np.int8), np.zeros(size))
         builder = ConstraintBuilder(self.data, self.columns, algebra)
         builder.evaluator = RuleEvaluator(self.data, self.columns, algebra, self.conditions, skipped)

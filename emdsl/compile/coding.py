@@ -49,18 +49,18 @@ class Reading:
 
     def to_record(self) -> dict[str, Any]:
         levels = {
-            name: {**vars(own), "names": list(own.names), "values": list(own.values)}
-            for name, own in self.levels.items()
+            name: {**vars(coded), "names": list(coded.names), "values": list(coded.values)}
+            for name, coded in self.levels.items()
         }
         return {"levels": levels, "date_units": dict(self.date_units), "empty": list(self.empty)}
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> Reading:
         levels = {}
-        for name, own in record.get("levels", {}).items():
-            pairs = sorted(zip(map(float, own["values"]), map(str, own["names"]), strict=True))
+        for name, saved in record.get("levels", {}).items():
+            pairs = sorted(zip(map(float, saved["values"]), map(str, saved["names"]), strict=True))
             values, names = zip(*pairs, strict=True) if pairs else ((), ())
-            levels[name] = Levels(names, values, bool(own["ordered"]), bool(own["numeric"]))
+            levels[name] = Levels(names, values, bool(saved["ordered"]), bool(saved["numeric"]))
         if not set(units := record.get("date_units", {}).values()) <= {"days", "seconds"}:
             raise ValueError(f"dates cannot be counted in {listing(map(str, units))}")
         return Reading(levels, dict(record.get("date_units", {})), tuple(record.get("empty", ())))
@@ -73,23 +73,23 @@ class CodedData(Data):
         self.levels: dict[str, Levels] = {}
         self.dates: dict[str, Dates] = {}
         self.saved, self.empty = saved, empty
-        self._coded = {name.name for name in (*model.dates, *(own.column for own in model.ordered))}
+        self._coded = {name.name for name in (*model.dates, *(scale.column for scale in model.ordered))}
         self._coded |= {name.name for name in model.factors} & {name.name for name in model.variables}
         self._codes: dict[str, tuple[Floats, Ints]] = {}
         super().__init__(model, table)
 
     def _read_variable(self, name: str, hidden: Mask | None) -> Floats:
         model = self.model
-        if any(own.name == name for own in model.dates):
+        if any(date.name == name for date in model.dates):
             self.dates[name] = self.table.dates(name, model.missing_codes, hidden, self.saved.date_units.get(name))
             return self.dates[name].values
-        if any(own.name == name for own in model.censored):
+        if any(column.name == name for column in model.censored):
             self._limits[name] = self.table.limits(name, model.missing_codes, hidden)
             return self._limits[name].values
         return self._read_levels(name, hidden) if name in self._coded else super()._read_variable(name, hidden)
 
     def _read_levels(self, name: str, hidden: Mask | None) -> Floats:
-        declared = next((own for own in self.model.ordered if own.column.name == name), None)
+        declared = next((scale for scale in self.model.ordered if scale.column.name == name), None)
         listed = declared.levels if declared else ()
         if declared and not any(isinstance(level, nodes.Text) for level in listed):
             values = super()._read_variable(name, hidden)
@@ -102,7 +102,7 @@ class CodedData(Data):
         saved = self.saved.levels.get(name)
         if listed:
             self.levels.pop(name, None)
-            spelled = (own.value if isinstance(own, nodes.Text) else _spelled(own.value) for own in listed)
+            spelled = (level.value if isinstance(level, nodes.Text) else _spelled(level.value) for level in listed)
             names = [self.as_level(name, text) for text in spelled]
             if strays := [level for level in present if level not in names]:
                 row = int(np.argmax(codes == found.index(strays[0])))
@@ -111,7 +111,7 @@ class CodedData(Data):
             names = list(dict.fromkeys([*(saved.names if saved else ()), *present]))
         numbers = [] if listed or (saved and not saved.numeric) else _as_numbers(names)
         pairs = sorted(zip(numbers or map(float, range(len(names))), names, strict=True))
-        levels = Levels(tuple(own for _, own in pairs), tuple(own for own, _ in pairs), bool(listed), bool(numbers))
+        levels = Levels(tuple(pair for _, pair in pairs), tuple(pair for pair, _ in pairs), bool(listed), bool(numbers))
         if saved and saved.numeric and not levels.numeric:
             stray = next(level for level in present if level not in saved.names)
             raise DataError(
@@ -131,7 +131,7 @@ class CodedData(Data):
         return values
 
     def _stray(self, name: str, row: int, text: str, hint: str | None) -> ModelError:
-        span = next(own.span for own in self.model.ordered if own.column.name == name)
+        span = next(scale.span for scale in self.model.ordered if scale.column.name == name)
         message = f'row {row + 1}: `{name}` is "{text}", which is not one of its levels'
         return self.error(message, span, hint or "add it to the list, or declare it with `missing`")
 
@@ -215,7 +215,7 @@ def read_data(model: nodes.Model, table: Table, saved: Reading | None = None) ->
     The factors that are to be filled join the model's variables, and columns with nothing in them leave it.
     """
     factors = {name.name for name in model.factors}
-    responses = [own.response.name for own in model.equations if isinstance(own, nodes.Equation)]
+    responses = [equation.response.name for equation in model.equations if isinstance(equation, nodes.Equation)]
     ruled = [name.name for rule in model.missing_rules for name in rule.columns]
     ruled += [name.name for skip in model.skips for name in skip.columns]
     wanted = factors & {*responses, *ruled, *(saved.levels if saved else ())}
@@ -236,11 +236,11 @@ def _read(model: nodes.Model, table: Table, factors: set[str], saved: Reading, e
     equal = (
         side
         for rule in model.constraints
-        for own in rule.relations
-        if own.operator == "="
-        for side in (own.left, own.right)
+        for relation in rule.relations
+        if relation.operator == "="
+        for side in (relation.left, relation.right)
     )
-    exact = {use.name for use in names_in(*equal)} - {name.name for own in model.integers for name in own.columns}
+    exact = {use.name for use in names_in(*equal)} - {name.name for whole in model.integers for name in whole.columns}
     integers = tuple(
         nodes.Integer((name,), f"date {name.name}", name.span) for name in model.dates if name.name in exact
     )
@@ -252,11 +252,13 @@ def _needed_factors(data: Data) -> Iterator[str]:
     """The factors with holes in rows where a term or a condition reads them."""
     model = data.model
     candidates = [name for name in data.factors if name not in data.variables]
-    conditions = [own.where for own in (*model.equations, *model.constraints, *model.either_or, *model.skips)]
+    conditions = [
+        statement.where for statement in (*model.equations, *model.constraints, *model.either_or, *model.skips)
+    ]
     for node in (node for root in expressions_of(model) for node in walk(root)):
         conditions += [node.where] if isinstance(node, nodes.Aggregate) else []
         conditions += [node.condition] if isinstance(node, nodes.Indicator) else []
-    in_terms = {atom.name for own in model.equations for term in getattr(own, "terms", ()) for atom in term}
+    in_terms = {atom.name for equation in model.equations for term in getattr(equation, "terms", ()) for atom in term}
     read = in_terms | {use.name for use in names_in(*conditions)}
     if not (candidates := [name for name in candidates if name in read and (data.categories(name)[0] < 0).any()]):
         return
@@ -268,7 +270,7 @@ def _needed_factors(data: Data) -> Iterator[str]:
             except ModelError:
                 yield from (name for name in tested_columns(condition) if name in holes and holes[name].any())
                 rows = np.ones(len(group), dtype=bool)
-            for equation in (own for own in model.equations if own.where == condition):
+            for equation in (stated for stated in model.equations if stated.where == condition):
                 names = {atom.name for term in getattr(equation, "terms", ()) for atom in term}
                 yield from (name for name in names & set(holes) if (holes[name] & rows).any())
 

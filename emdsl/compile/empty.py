@@ -25,11 +25,15 @@ def empty_columns(data: Data) -> tuple[str, ...]:
             is_range = relation.operator != "=" and constraint.where is None and names <= set(data.variables)
             if not is_range or spans_rows(relation.left, relation.right):
                 empty -= names
-    conditions = [own.where for own in (*model.equations, *model.constraints, *model.either_or, *model.skips)]
+    conditions = [
+        statement.where for statement in (*model.equations, *model.constraints, *model.either_or, *model.skips)
+    ]
     empty -= {use.name for use in names_in(*conditions)}
     empty -= {name.name for total in model.totals for name in total.columns}
     empty -= {name.name for constant in model.constants for name in constant.columns}
-    empty -= {atom.name for own in model.equations if isinstance(own, nodes.TwoWay) for atom in own.columns}
+    empty -= {
+        atom.name for equation in model.equations if isinstance(equation, nodes.TwoWay) for atom in equation.columns
+    }
     return tuple(name for name in data.variables if name in empty) if without_columns(model, empty).equations else ()
 
 
@@ -44,24 +48,28 @@ def without_columns(model: nodes.Model, names: Collection[str]) -> nodes.Model:
         return not any(use.name in names for use in names_in(relation.left, relation.right))
 
     equations = [
-        own
-        if isinstance(own, nodes.TwoWay)
-        else replace(own, terms=tuple(term for term in own.terms if all(atom.name not in names for atom in term)))
-        for own in model.equations
-        if isinstance(own, nodes.TwoWay) or own.response.name not in names
+        equation
+        if isinstance(equation, nodes.TwoWay)
+        else replace(
+            equation, terms=tuple(term for term in equation.terms if all(atom.name not in names for atom in term))
+        )
+        for equation in model.equations
+        if isinstance(equation, nodes.TwoWay) or equation.response.name not in names
     ]
-    constraints = (replace(own, relations=tuple(filter(is_free, own.relations))) for own in model.constraints)
+    constraints = (
+        replace(constraint, relations=tuple(filter(is_free, constraint.relations))) for constraint in model.constraints
+    )
     return replace(
         model,
         variables=kept(model.variables),
         factors=kept(model.factors),
         dates=kept(model.dates),
         censored=kept(model.censored),
-        ordered=tuple(own for own in model.ordered if own.column.name not in names),
+        ordered=tuple(scale for scale in model.ordered if scale.column.name not in names),
         equations=tuple(equations),
-        constraints=tuple(own for own in constraints if own.relations),
-        either_or=tuple(own for own in model.either_or if all(all(map(is_free, one)) for one in own.alternatives)),
-        integers=tuple(replace(own, columns=kept(own.columns)) for own in model.integers if kept(own.columns)),
-        skips=tuple(replace(own, columns=kept(own.columns)) for own in model.skips if kept(own.columns)),
-        starts=tuple(own for own in model.starts if own.target.name not in names),
+        constraints=tuple(constraint for constraint in constraints if constraint.relations),
+        either_or=tuple(rule for rule in model.either_or if all(all(map(is_free, one)) for one in rule.alternatives)),
+        integers=tuple(replace(whole, columns=kept(whole.columns)) for whole in model.integers if kept(whole.columns)),
+        skips=tuple(replace(skip, columns=kept(skip.columns)) for skip in model.skips if kept(skip.columns)),
+        starts=tuple(start for start in model.starts if start.target.name not in names),
     )

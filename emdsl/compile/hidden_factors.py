@@ -41,15 +41,17 @@ def by_level(data: Data, term: nodes.Term, rest: Term, contrasted: set[str], row
         return tuple(found)
 
     combinations = [dict(zip(hidden, codes, strict=True)) for codes in product(*choices)]
-    kept = [own for own in combinations if all(own[name] != references[name] for name in hidden)]
+    kept = [
+        combination for combination in combinations if all(combination[name] != references[name] for name in hidden)
+    ]
     baseline = tuple(
         name
-        for own in combinations
-        for name in named(rest.baseline if own in kept else (*rest.names, *rest.baseline), own)
+        for combination in combinations
+        for name in named(rest.baseline if combination in kept else (*rest.names, *rest.baseline), combination)
     )
-    for own in kept:
-        given = tuple((name, levels_of(data)[name].values[code]) for name, code in own.items())
-        yield replace(rest, names=named(rest.names, own), baseline=baseline, given=given)
+    for combination in kept:
+        given = tuple((name, levels_of(data)[name].values[code]) for name, code in combination.items())
+        yield replace(rest, names=named(rest.names, combination), baseline=baseline, given=given)
         baseline = ()
     if not kept:  # a factor with one level has no coefficient, but the equation still reads it
         yield Term((), rest.pieces, baseline=baseline, given=tuple((name, np.nan) for name in hidden))

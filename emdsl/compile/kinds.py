@@ -52,10 +52,10 @@ class KindBuilder:
     def bound(self, statement: Statement, name: str, rows: Mask, lower: Floats | float, upper: Floats | float) -> None:
         """Bound the column's unknown cells in these rows. The ends are numbers, or (rows,)."""
         column = self.columns[name]
-        own = rows[column.missing]
-        positions = column.missing[own]
+        chosen = rows[column.missing]
+        positions = column.missing[chosen]
         lower, upper = (np.broadcast_to(end, len(rows))[positions] for end in (lower, upper))
-        values = Values.of_cells(np.zeros(len(positions)), column.cells[own])
+        values = Values.of_cells(np.zeros(len(positions)), column.cells[chosen])
         self.constraints.add_rows(Origin(statement, "row"), values, lower, upper, positions, positions >= 0)
 
     def _censor(self, name: str, rows: Mask, lower: Floats, upper: Floats, line: int) -> None:
@@ -117,8 +117,8 @@ class KindBuilder:
 
     def _covers(self, name: str, rows: Mask) -> bool:
         """Whether these rows hold all those in which an equation explains the column."""
-        own = [equation for equation in self.equations if equation.response.column == name]
-        return bool(own) and all(equation.select(rows).all() for equation in own)
+        explaining = [equation for equation in self.equations if equation.response.column == name]
+        return bool(explaining) and all(equation.select(rows).all() for equation in explaining)
 
     def add_either_or(self, rule: nodes.EitherOr, name: str, support: Support, applies: Mask) -> None:
         """A rule on one column is its range, with gaps."""

@@ -57,7 +57,7 @@ class RuleBuilder:
         self.skips: dict[str, list[nodes.Skip]] = {}
         for skip in data.model.skips:
             self._add_skip(skip)
-        skipped = {name: own.skipped for name, own in self.kinds.kinds.items() if own.skipped is not None}
+        skipped = {name: kind.skipped for name, kind in self.kinds.kinds.items() if kind.skipped is not None}
         self.skipped = skipped
         constraints.evaluator = RuleEvaluator(data, columns, constraints.algebra, conditions, skipped)
         self.totals = CategoryTotalBuilder(data, columns, conditions)
@@ -81,10 +81,12 @@ class RuleBuilder:
             message = "the rows of this total depend on missing cells"
             raise self.data.error(message, constraint.span, "a known column can be added up as `sum(w where ...)`")
         self._pin_skipped(constraint, sides)
-        counted = [own for own in constraint.relations if self.totals.takes(own, known)]
+        counted = [relation for relation in constraint.relations if self.totals.takes(relation, known)]
         if counted:
             self.totals.add(replace(constraint, relations=tuple(counted)), known)
-        plain = replace(constraint, relations=tuple(own for own in constraint.relations if own not in counted))
+        plain = replace(
+            constraint, relations=tuple(relation for relation in constraint.relations if relation not in counted)
+        )
         if undecided is None or known.any():
             self.constraints.add(plain, known)
         if undecided is not None:
@@ -99,7 +101,7 @@ class RuleBuilder:
         relations = [relation for alternative in rule.alternatives for relation in alternative]
         known, undecided = self.conditions.settle(self._unless_skipped(rule.where, relations))
         rows = self.conditions.possible(known, undecided)
-        for use in names_in(*(side for own in relations for side in (own.left, own.right))):
+        for use in names_in(*(side for relation in relations for side in (relation.left, relation.right))):
             if use.name not in self.data.variables and use.name not in self.data.model.params:
                 rows = rows & ~np.isnan(self.data.numbers(use.name))  # nothing to enforce, as for any constraint
         for at, alternative in enumerate(rule.alternatives):
@@ -109,7 +111,7 @@ class RuleBuilder:
     def _add_skip(self, skip: nodes.Skip) -> None:
         data, (known, undecided) = self.data, self.conditions.settle(skip.where)
         filters = tuple(tested_columns(skip.where))
-        inherited = [own for name in filters if (own := self.kinds.kind(name).skipped) is not None]
+        inherited = [skipped for name in filters if (skipped := self.kinds.kind(name).skipped) is not None]
         # A question whose filter was not asked was not asked either.
         known = reduce(np.logical_or, inherited, known)
         answered = np.any([~np.isnan(self.columns[name.name].values) for name in skip.columns], axis=0)
@@ -148,9 +150,12 @@ class RuleBuilder:
     def _unless_skipped(
         self, where: nodes.Condition | None, relations: Sequence[nodes.Relation]
     ) -> nodes.Condition | None:
-        names = dict.fromkeys(use.name for own in relations for use in names_in(own.left, own.right))
+        names = dict.fromkeys(use.name for relation in relations for use in names_in(relation.left, relation.right))
         skips = dict.fromkeys(skip for name in names for skip in self.skips.get(name, ()))
-        parts: list[nodes.Condition] = [*(nodes.Not(own.where, own.span) for own in skips), *([where] if where else [])]
+        parts: list[nodes.Condition] = [
+            *(nodes.Not(skip.where, skip.span) for skip in skips),
+            *([where] if where else []),
+        ]
         return nodes.Logical("and", tuple(parts), parts[0].span) if skips else where
 
     def _outside_skips(self, constraint: nodes.Constraint) -> list[nodes.Constraint]:
@@ -160,12 +165,12 @@ class RuleBuilder:
         return [
             replace(
                 constraint,
-                relations=(own,),
+                relations=(relation,),
                 where=constraint.where
-                if spans_rows(own.left, own.right)
-                else self._unless_skipped(constraint.where, [own]),
+                if spans_rows(relation.left, relation.right)
+                else self._unless_skipped(constraint.where, [relation]),
             )
-            for own in constraint.relations
+            for relation in constraint.relations
         ]
 
     def _pin_skipped(self, constraint: nodes.Constraint, sides: list[nodes.Expr]) -> None:
@@ -205,7 +210,9 @@ class RuleBuilder:
     @property
     def _implicit(self) -> set[str]:
         """The columns that conditions test and no equation explains. A family gives them an equation itself."""
-        explained = {own.response.name for own in self.data.model.equations if isinstance(own, nodes.Equation)}
+        explained = {
+            equation.response.name for equation in self.data.model.equations if isinstance(equation, nodes.Equation)
+        }
         return set(self.conditions.states) - explained
 
     def reached(self, size: int) -> Mask:
@@ -232,16 +239,18 @@ class RuleBuilder:
         condition, rule, alternative = np.array(self.labels)[rows.origin].T
         choice = np.where(rule == ALWAYS, ALWAYS, rule * len(self.data) + rows.place)
         guarded, kept = Guarded(rows, condition, choice, alternative), np.ones(len(rows), dtype=bool)
-        if len(own := np.flatnonzero(rule != ALWAYS)):
+        if len(choosing := np.flatnonzero(rule != ALWAYS)):
             # An either-or rule is done with in a row whose known values meet an alternative, or break them all.
-            constant = np.diff(rows.function.pattern().indptr)[own] == 0
-            broken = constant & rows.broken(np.ones(rows.function.linear.shape[1]))[own]
-            pairs, of_row = np.unique(np.column_stack([choice[own], alternative[own]]), axis=0, return_inverse=True)
+            constant = np.diff(rows.function.pattern().indptr)[choosing] == 0
+            broken = constant & rows.broken(np.ones(rows.function.linear.shape[1]))[choosing]
+            pairs, of_row = np.unique(
+                np.column_stack([choice[choosing], alternative[choosing]]), axis=0, return_inverse=True
+            )
             met, failed = np.bincount(of_row, ~constant | broken) == 0, np.bincount(of_row, broken) > 0
-            hopeless = ~np.isin(choice[own], pairs[~failed, 0])
-            kept[own] = ~np.isin(choice[own], pairs[met, 0]) & ~hopeless
+            hopeless = ~np.isin(choice[choosing], pairs[~failed, 0])
+            kept[choosing] = ~np.isin(choice[choosing], pairs[met, 0]) & ~hopeless
             for index, statement in enumerate(self.data.model.either_or):
-                places = np.unique(rows.place[own[hopeless & (rule[own] == index)]])
+                places = np.unique(rows.place[choosing[hopeless & (rule[choosing] == index)]])
                 if len(places) and (at := condition[rule == index][0]) != ALWAYS:
                     # Where the rule cannot hold, its condition must turn out false.
                     refuted = np.isin(np.arange(len(self.data)), places)

@@ -55,12 +55,17 @@ class Conditions:
         data = self.data
         self._check_comparisons(where, columns)
         states = [self.states.get(name) or self._states(name) for name in columns]
-        if np.prod([float(len(own.lower)) for own in states]) > MOST_COMBINATIONS:
+        if np.prod([float(len(state.lower)) for state in states]) > MOST_COMBINATIONS:
             message = "this condition reads too many incomplete columns at once"
             raise data.error(message, where.span, "split it into several statements")
-        examples = [np.where(np.isfinite(own.lower), own.lower, np.nan_to_num(own.upper, posinf=0.0)) for own in states]
+        examples = [
+            np.where(np.isfinite(state.lower), state.lower, np.nan_to_num(state.upper, posinf=0.0)) for state in states
+        ]
         truth = np.array(
-            [holds(where, data.assuming(dict(zip(columns, own, strict=True))), among) for own in product(*examples)]
+            [
+                holds(where, data.assuming(dict(zip(columns, example, strict=True))), among)
+                for example in product(*examples)
+            ]
         )
         known = np.asarray(truth.all(axis=0))
         undecided = np.flatnonzero(truth.any(axis=0) & ~known)
@@ -115,8 +120,10 @@ class Conditions:
                 sides[value] |= (
                     {True} if operator in ("<", ">=") else {False} if operator in (">", "<=") else {True, False}
                 )
-        starts: Floats = np.array([v if at else np.nextafter(v, np.inf) for v, own in sides.items() for at in own])
-        if any(column.name == name for own in self.data.model.integers for column in own.columns):
+        starts: Floats = np.array(
+            [v if at else np.nextafter(v, np.inf) for v, starts_at in sides.items() for at in starts_at]
+        )
+        if any(column.name == name for whole in self.data.model.integers for column in whole.columns):
             starts = np.unique(np.ceil(starts))
             return States(np.append(-np.inf, starts), np.append(starts - 1, np.inf))
         starts = np.unique(starts)

@@ -97,8 +97,8 @@ class Rules:
         """As `holds`, with a condition for each position. ALWAYS is true."""
         found = np.ones(len(positions), dtype=bool)
         for index in np.unique(conditions[conditions != ALWAYS]):
-            own = conditions == index
-            found[own] = self.holds(index, positions[own], {name: values[name][own] for name in values})
+            chosen = conditions == index
+            found[chosen] = self.holds(index, positions[chosen], {name: values[name][chosen] for name in values})
         return found
 
     def restrict(self, keep: Ints, values: Floats) -> Rules:

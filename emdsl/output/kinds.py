@@ -28,8 +28,8 @@ Fills = Mapping[str, tuple[Ints, Floats]]  # the rows and values of each column'
 def with_fills(data: Data, fills: Fills) -> Table:
     """The table with these cells set. NaN empties a cell."""
     levels, dates = levels_of(data), dates_of(data)
-    as_text = {name for name, own in levels.items() if not (own.ordered and own.numeric)}
-    table = data.table.filled({name: own for name, own in fills.items() if name not in as_text and name not in dates})
+    as_text = {name for name, coded in levels.items() if not (coded.ordered and coded.numeric)}
+    table = data.table.filled({name: fill for name, fill in fills.items() if name not in as_text and name not in dates})
     for name, (rows, values) in fills.items():
         if name in dates and len(rows):
             table = table.with_dates(name, rows, values, dates[name])
@@ -52,9 +52,11 @@ def left_empty(system: System, values: Floats) -> tuple[Mask, Mask]:
             rows[name] = np.any([kind.skipped, *truths], axis=0) & np.isnan(system.columns[name].values)
     for _ in rows:  # as often as a chain of filters can be long
         for name in rows:
-            rows[name] = np.any([rows[own] for own in (name, *system.kinds[name].skip_filters) if own in rows], axis=0)
-    for name, own in rows.items():
-        skipped[system.columns[name].cells] = own[system.columns[name].missing]
+            rows[name] = np.any(
+                [rows[other] for other in (name, *system.kinds[name].skip_filters) if other in rows], axis=0
+            )
+    for name, left_out in rows.items():
+        skipped[system.columns[name].cells] = left_out[system.columns[name].missing]
     return skipped, unfilled & ~skipped
 
 
@@ -112,7 +114,9 @@ def with_rule_records(records: list[dict[str, Any]], model: Model, systems: Sequ
 def _bound_by_rules(system: System, line: int) -> int:
     """How many cells, rows or groups a line restricts in a way that no plain constraint shows."""
     found = sum(
-        len(system.columns[name].cells) for name, own in system.kinds.items() if own.has_either_or and own.line == line
+        len(system.columns[name].cells)
+        for name, kind in system.kinds.items()
+        if kind.has_either_or and kind.line == line
     )
     if system.rules is not None and (guarded := system.rules.guarded) is not None:
         found += len(np.unique(guarded.choice[(guarded.rows.lines == line) & (guarded.choice != ALWAYS)]))
@@ -126,22 +130,25 @@ def with_kinds(cells: CellTable, system: System, data: Data, values: Floats) -> 
     if not system.kinds and not dates_of(data):
         return cells
     value, se, lower, upper, flags = (
-        own.copy() for own in (cells.value, cells.se, cells.lower, cells.upper, cells.flags)
+        array.copy() for array in (cells.value, cells.se, cells.lower, cells.upper, cells.flags)
     )
     for name, dates in dates_of(data).items():
-        own = system.columns[name].cells
-        value[own] = dates.rounded(value[own])
+        column_cells = system.columns[name].cells
+        value[column_cells] = dates.rounded(value[column_cells])
     for name, kind in system.kinds.items():
-        own = system.columns[name].cells
+        column_cells = system.columns[name].cells
         # Neither a level nor a cell that is known to lie beyond a limit is an extrapolation.
-        expected = own if kind.levels else system.columns[name].cells_at(censored_cells(system, name))
+        expected = column_cells if kind.levels else system.columns[name].cells_at(censored_cells(system, name))
         flags[expected] &= ~np.array(1 << FLAGS.index("extrapolated"), dtype=flags.dtype)
         if kind.is_factor:
-            se[own] = lower[own] = upper[own] = np.nan
+            se[column_cells] = lower[column_cells] = upper[column_cells] = np.nan
         elif len(kind.possible) > 1:
             for ends, keep in ((lower, np.minimum), (upper, np.maximum)):
-                ends[own] = keep(np.clip(ends[own], *nearest_interval(kind.possible, ends[own])), value[own])
-    skipped, unfilled = (own[: len(cells)] for own in left_empty(system, values))
+                ends[column_cells] = keep(
+                    np.clip(ends[column_cells], *nearest_interval(kind.possible, ends[column_cells])),
+                    value[column_cells],
+                )
+    skipped, unfilled = (mask[: len(cells)] for mask in left_empty(system, values))
     value[skipped] = se[skipped] = lower[skipped] = upper[skipped] = np.nan
     flags[skipped] = 1 << FLAGS.index("skipped")
     cells = replace(cells, value=value, se=se, lower=lower, upper=upper, flags=flags)
@@ -151,16 +158,17 @@ def with_kinds(cells: CellTable, system: System, data: Data, values: Floats) -> 
 def texts(data: Data, cells: CellTable, values: Floats) -> list[str | None]:
     """For each cell, its entry of `values` as a level or a date; None for a number."""
     found = np.full(len(cells), None, dtype=object)
-    for at, name in enumerate(data.variables):
-        own = np.flatnonzero((cells.variable == at) & np.isfinite(values)) if is_text(data, name) else ()
-        if not len(own):
+    for at in np.unique(cells.variable):
+        name = data.variables[at]
+        shown = np.flatnonzero((cells.variable == at) & np.isfinite(values)) if is_text(data, name) else ()
+        if not len(shown):
             continue
         if name in dates_of(data):
-            found[own] = dates_of(data)[name].texts(np.clip(values[own], *_DATE_LIMITS[dates_of(data)[name].unit]))
+            found[shown] = dates_of(data)[name].texts(np.clip(values[shown], *_DATE_LIMITS[dates_of(data)[name].unit]))
         else:
             levels = levels_of(data)[name]
-            found[own] = np.array(levels.names, dtype=object)[
-                np.minimum(levels.codes(values[own]), len(levels.names) - 1)
+            found[shown] = np.array(levels.names, dtype=object)[
+                np.minimum(levels.codes(values[shown]), len(levels.names) - 1)
             ]
     return found.tolist()
 
@@ -182,16 +190,16 @@ def cell_probabilities(
 ) -> list[dict[str, float] | None]:
     """For each cell with levels, the probability of each. A level that the constraints fix is certain."""
     given = {
-        (own.column, row): dict(zip(own.levels, shares, strict=True))
-        for own in found
-        for row, shares in zip(own.rows.tolist(), own.probabilities.tolist(), strict=True)
+        (column.column, row): dict(zip(column.levels, shares, strict=True))
+        for column in found
+        for row, shares in zip(column.rows.tolist(), column.probabilities.tolist(), strict=True)
     }
     result: list[dict[str, float] | None] = []
     for variable, row, value in zip(cells.variable.tolist(), cells.row.tolist(), cells.value.tolist(), strict=True):
         name = data.variables[variable]
         shares, levels = given.get((name, row)), levels_of(data).get(name)
         if shares is None and levels is not None:
-            shares = {level: float(own == value) for level, own in zip(levels.names, levels.values, strict=True)}
+            shares = {level: float(code == value) for level, code in zip(levels.names, levels.values, strict=True)}
         result.append(None if np.isnan(value) else shares)
     return result
 
@@ -211,10 +219,12 @@ def describe_cells(
 def shown_cell(data: Data, cell: CellTable, found: Sequence[LevelProbabilities]) -> list[str]:
     """The value, error and interval of a table of one cell. A level shows its probability for an error."""
     name, ends = data.variables[cell.variable[0]], (cell.value, cell.lower, cell.upper)
-    value, lower, upper = (texts(data, cell, own)[0] or figure(own[0], 4 if at else 6) for at, own in enumerate(ends))
+    value, lower, upper = (
+        texts(data, cell, numbers)[0] or figure(numbers[0], 4 if at else 6) for at, numbers in enumerate(ends)
+    )
     se = figure(cell.se[0], 4)
     if name in levels_of(data) and is_text(data, name):
-        shares = cell_probabilities(data, cell, [own for own in found if own.column == name])[0]
+        shares = cell_probabilities(data, cell, [column for column in found if column.column == name])[0]
         se = "" if shares is None else f"p {shares[value]:.2f}"
     return [value, se, lower, upper]
 
@@ -227,10 +237,10 @@ def text_columns(columns: dict[str, Any], data: Data, cells: CellTable) -> dict[
     is_level = as_text & np.isin(cells.variable, [data.variables.index(name) for name in levels_of(data)])
     blank = {"value": as_text, "se": is_level, "lower": as_text, "upper": as_text}
     spelled = {
-        f"{key}text": texts(data, cells, own)
-        for key, own in (("", cells.value), ("lower_", cells.lower), ("upper_", cells.upper))
+        f"{key}text": texts(data, cells, numbers)
+        for key, numbers in (("", cells.value), ("lower_", cells.lower), ("upper_", cells.upper))
     }
-    return columns | {key: np.where(own, np.nan, columns[key]) for key, own in blank.items()} | spelled
+    return columns | {key: np.where(mask, np.nan, columns[key]) for key, mask in blank.items()} | spelled
 
 
 def probability_columns(data: Data, cells: CellTable, found: Sequence[LevelProbabilities]) -> dict[str, Any]:

@@ -45,15 +45,17 @@ class Assignment:
         labels, option_labels = linked(sparse.vstack([abs(self.matrix), self.one_each], format="csr"))
         count = labels.max(initial=-1) + 1
         pairs = zip(members(option_labels, count), members(labels[: len(sizes)], count), strict=True)
-        self.sets = [self._set(options, own) for options, own in pairs if len(own)]
+        self.sets = [self._set(options, counted) for options, counted in pairs if len(counted)]
 
     def _set(self, options: Ints, totals: Ints) -> _Set:
         by_row = np.split(options, np.flatnonzero(np.diff(self.row[options])) + 1) if len(options) else []
-        if sum(np.log(len(own)) for own in by_row) > np.log(MOST_ENUMERATED):
+        if sum(np.log(len(row_options)) for row_options in by_row) > np.log(MOST_ENUMERATED):
             return _Set(options, totals, None)
         combinations = np.zeros((1, 0), dtype=np.int64)
-        for own in by_row:
-            combinations = np.column_stack([np.repeat(combinations, len(own), 0), np.tile(own, len(combinations))])
+        for row_options in by_row:
+            combinations = np.column_stack(
+                [np.repeat(combinations, len(row_options), 0), np.tile(row_options, len(combinations))]
+            )
         added = self.matrix[totals][:, options].toarray()
         sums = added[:, np.searchsorted(options, combinations)].sum(axis=2).T
         met = ((sums >= self.lower[totals] - SLACK) & (sums <= self.upper[totals] + SLACK)).all(axis=1)
@@ -69,14 +71,14 @@ class Assignment:
     def probabilities(self, prior: Floats) -> Floats:
         """(options,): given the totals, from the probabilities without them."""
         logs = np.log(np.maximum(prior, 1e-300))
-        large = [own.totals for own in self.sets if own.combinations is None]
+        large = [linked_set.totals for linked_set in self.sets if linked_set.combinations is None]
         found = self._tilted(logs, np.concatenate(large)) if large else prior.copy()
-        for own in self.sets:
-            if own.combinations is not None:
-                weights = logs[own.combinations].sum(axis=1)
-                weights = np.repeat(np.exp(weights - np.logaddexp.reduce(weights)), own.combinations.shape[1])
-                at = np.searchsorted(own.options, own.combinations.ravel())
-                found[own.options] = np.bincount(at, weights, len(own.options))
+        for linked_set in self.sets:
+            if linked_set.combinations is not None:
+                weights = logs[linked_set.combinations].sum(axis=1)
+                weights = np.repeat(np.exp(weights - np.logaddexp.reduce(weights)), linked_set.combinations.shape[1])
+                at = np.searchsorted(linked_set.options, linked_set.combinations.ravel())
+                found[linked_set.options] = np.bincount(at, weights, len(linked_set.options))
         return found
 
     def _tilted(self, logs: Floats, totals: Ints) -> Floats:
@@ -105,20 +107,22 @@ class Assignment:
         logs = np.log(np.maximum(prior, 1e-30))
         noisy = logs if generator is None else logs + generator.gumbel(size=len(logs))
         chosen = np.lexsort((-noisy, self.row))[self.starts]
-        for own in self.sets:
-            if own.combinations is None:
-                picked = self._best(own, noisy[own.options], clock)
+        for linked_set in self.sets:
+            if linked_set.combinations is None:
+                picked = self._best(linked_set, noisy[linked_set.options], clock)
             else:
-                weights = logs[own.combinations].sum(axis=1)
+                weights = logs[linked_set.combinations].sum(axis=1)
                 noise = 0.0 if generator is None else generator.gumbel(size=len(weights))
-                picked = own.combinations[np.argmax(weights + noise)]
+                picked = linked_set.combinations[np.argmax(weights + noise)]
             chosen[self.row[picked]] = picked
         return chosen
 
-    def _best(self, own: _Set, gains: Floats, clock: Clock) -> Ints:
-        rows = np.unique(self.row[own.options])
-        matrix = sparse.vstack([self.matrix[own.totals], self.one_each[rows]], format="csr")[:, own.options]
-        lower, upper = (np.append(end[own.totals], np.ones(len(rows))) for end in (self.lower, self.upper))
+    def _best(self, linked_set: _Set, gains: Floats, clock: Clock) -> Ints:
+        rows = np.unique(self.row[linked_set.options])
+        matrix = sparse.vstack([self.matrix[linked_set.totals], self.one_each[rows]], format="csr")[
+            :, linked_set.options
+        ]
+        lower, upper = (np.append(end[linked_set.totals], np.ones(len(rows))) for end in (self.lower, self.upper))
         region = Polytope(matrix, lower, upper, np.zeros(len(gains)), np.ones(len(gains)))
         # Plain counts have whole-numbered vertices, so the linear programme usually settles it.
         outcome = solve_programme(-gains, region, clock)
@@ -126,10 +130,10 @@ class Assignment:
             whole = np.ones(len(gains), dtype=bool)
             outcome = solve_programme(-gains, region, clock, integer=whole, seconds=SEARCH_SECONDS, gap=1e-3)
         if outcome.status == "infeasible":
-            raise self._conflict(own.totals)
+            raise self._conflict(linked_set.totals)
         if outcome.x is None:
             raise EstimationError(
-                f"{self.totals.names[own.totals[0]]}: no categories that meet this total were found in time. "
+                f"{self.totals.names[linked_set.totals[0]]}: no categories that meet this total were found in time. "
                 "A weighted total can rarely hold exactly; give it room with `within`"
             )
-        return own.options[outcome.x > 0.5]
+        return linked_set.options[outcome.x > 0.5]

@@ -131,7 +131,7 @@ def test_least_squares_warns_and_its_posterior_is_that_of_em():
     frame = detection_limit()
     (warning,) = solve(TOBIT, frame, "ancova").warnings
     assert warning.code == "censoring_ignored" and "line 3" in warning.message and "method em" in warning.message
-    assert [own.code for own in emdsl.check(model(TOBIT, "ancova"), frame)] == ["censoring_ignored"]
+    assert [notice.code for notice in emdsl.check(model(TOBIT, "ancova"), frame)] == ["censoring_ignored"]
     bayes, plain = solve(TOBIT, frame, "ancova", se="bayes", replicates=600), solve(TOBIT, frame)
     assert "method_changed" in codes(bayes) and "censoring_ignored" not in codes(bayes)
     np.testing.assert_allclose(bayes.coefficients.estimate, plain.coefficients.estimate)

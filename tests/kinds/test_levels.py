@@ -71,7 +71,7 @@ def test_a_missing_predictor_level_is_summed_out_of_the_likelihood():
 
 def test_a_factor_with_holes_may_interact():
     truth = people(600).assign(
-        y=lambda own: own.age * np.where(own.sex == "M", 2.0, 1.0) + (own.region == "west") + own.health
+        y=lambda rows: rows.age * np.where(rows.sex == "M", 2.0, 1.0) + (rows.region == "west") + rows.health
     )
     result = solve("var y, age; factor sex, region; y ~ age * sex + sex * region; sex ~ 1", hidden(truth, "sex"))
     whole = solve("var y, age; factor sex, region; y ~ age * sex + sex * region", truth)
@@ -131,14 +131,16 @@ def test_counts_keep_their_distribution(mean, method):
     x = generator.standard_normal(3000)
     truth = pd.DataFrame({"x": x, "n": generator.poisson(mean * np.exp(0.5 * x) * generator.gamma(2, 0.5, 3000))})
     frame = hidden(truth, "n", 0.4)
-    drawn = np.array([own.n[frame.n.isna()] for own in draws("var x, n; n ~ x; n >= 0; integer n", frame, 5, method)])
+    drawn = np.array(
+        [filled.n[frame.n.isna()] for filled in draws("var x, n; n ~ x; n >= 0; integer n", frame, 5, method)]
+    )
     assert drawn.mean() == pytest.approx(truth.n.mean(), rel=0.1)
     for value in range(4):
         assert (drawn == value).mean() == pytest.approx((truth.n == value).mean(), abs=0.03)
 
 
 def test_perfect_prediction_and_unseen_levels_are_shrunk():
-    frame = hidden(people(200).assign(old=lambda own: np.where(own.age > 50, "yes", "no")), "old health")
+    frame = hidden(people(200).assign(old=lambda rows: np.where(rows.age > 50, "yes", "no")), "old health")
     result = solve("var age; factor old; old ~ age", frame)
     assert codes(result) == ["shrunk"] and (result.data.old == np.where(frame.age > 50, "yes", "no")).mean() > 0.98
     result = solve("var age; ordered health = 0, 1, 2, 2.5, 3, 4, 5; health ~ age", frame)
@@ -195,7 +197,7 @@ def test_an_empty_column_is_reported_and_the_rest_filled():
 
 
 def test_sample_weights_weight_the_estimates_and_not_the_errors():
-    frame = hidden(people().assign(w=lambda own: np.where(own.age > 50, 10.0, 1.0)), "height")
+    frame = hidden(people().assign(w=lambda rows: np.where(rows.age > 50, 10.0, 1.0)), "height")
     result, seen = solve("var age, height; sample weights w; height ~ age", frame), frame.dropna()
     design, w = np.column_stack([np.ones(len(seen)), seen.age]), seen.w.to_numpy()
     bread = np.linalg.inv(design.T * w @ design)
@@ -211,7 +213,7 @@ def test_sample_weights_weight_the_estimates_and_not_the_errors():
 
 def test_too_many_combinations_of_levels_are_sampled(monkeypatch):
     monkeypatch.setattr("emdsl.families.latent.cases.MOST_CASES", 100)
-    frame = people(120).assign(health=lambda own: own.health.astype(str))
+    frame = people(120).assign(health=lambda rows: rows.health.astype(str))
     frame.loc[:19, ["sex", "region", "shirt", "health"]] = None
     result = solve("var height; factor sex, region, shirt, health; height ~ sex + region + shirt + health", frame)
     assert "sampled_levels" in codes(result) and result.data.notna().all().all()

@@ -36,24 +36,24 @@ def test_a_rule_holds_for_the_filled_condition():
 @pytest.mark.parametrize("together", [False, True])
 @pytest.mark.parametrize("equations", [SMOKING, "var age, cigarettes; factor smoker; smoker, cigarettes ~ age"])
 def test_skipped_cells_stay_empty(equations, together):
-    truth = people(1500).assign(cigarettes=lambda own: own.cigarettes.where(own.smoker == "yes"))
+    truth = people(1500).assign(cigarettes=lambda rows: rows.cigarettes.where(rows.smoker == "yes"))
     frame = hidden(truth, "smoker cigarettes")
     frame["cigarettes"] = frame.cigarettes.mask(frame.smoker.isna() & together)
     text = equations + '; skip cigarettes where smoker == "no"; cigarettes >= 5'
     result, drawn = solve(text, frame), draws(text, frame, 6)
     for filled in [result.data, *drawn]:
         assert filled.cigarettes.isna().equals(filled.smoker == "no") and filled.cigarettes.min() >= 5
-    assert np.mean([(own.smoker == "yes").mean() for own in drawn]) == pytest.approx(
+    assert np.mean([(filled.smoker == "yes").mean() for filled in drawn]) == pytest.approx(
         (frame.smoker.dropna() if together else truth.smoker).eq("yes").mean(), abs=0.015
     )
-    assert np.mean([own.cigarettes.mean() for own in drawn]) == pytest.approx(truth.cigarettes.mean(), rel=0.04)
+    assert np.mean([filled.cigarettes.mean() for filled in drawn]) == pytest.approx(truth.cigarettes.mean(), rel=0.04)
     skipped = [cell for cell in cells(result, "cigarettes") if cell["flags"] == ["skipped"]]
     assert len(skipped) == (result.data.smoker == "no").sum() and all(cell["value"] is None for cell in skipped)
 
 
 @pytest.mark.parametrize("holes", ["cigarettes", "smoker cigarettes"])
 def test_skipped_cells_add_nothing_to_a_total(holes):
-    truth = people(200).assign(cigarettes=lambda own: own.cigarettes.where(own.smoker == "yes"))
+    truth = people(200).assign(cigarettes=lambda rows: rows.cigarettes.where(rows.smoker == "yes"))
     text = SMOKING + f'; skip cigarettes where smoker == "no"; sum(cigarettes) = {truth.cigarettes.sum()}'
     for filled in tables(text, hidden(truth, holes), 2):
         assert filled.cigarettes.sum() == pytest.approx(truth.cigarettes.sum())
@@ -76,7 +76,7 @@ def test_an_answer_to_a_skipped_question_is_kept_and_named():
 
 
 def test_a_condition_on_an_incomplete_number():
-    truth = people().assign(pension=lambda own: np.where(own.age >= 55, own.income / 10, 0.0))
+    truth = people().assign(pension=lambda rows: np.where(rows.age >= 55, rows.income / 10, 0.0))
     frame = hidden(truth, "age pension")
     text = "var age, pension; age ~ 1; log(pension) ~ age where age >= 55; pension = 0 where age < 55"
     for filled in tables(text.replace("log(pension)", "pension") + "; pension >= 1 where age >= 55", frame):
@@ -84,7 +84,7 @@ def test_a_condition_on_an_incomplete_number():
 
 
 def test_equations_on_the_levels_of_an_incomplete_factor():
-    truth = people(600).assign(y=lambda own: own.age * np.where(own.sex == "M", 1.0, -1.0) + own.health)
+    truth = people(600).assign(y=lambda rows: rows.age * np.where(rows.sex == "M", 1.0, -1.0) + rows.health)
     text = 'var y, age; factor sex; y ~ age where sex == "M"; y ~ age where sex == "F"'
     result = solve(text, hidden(truth, "sex"))
     assert (result.data.sex == truth.sex).all()
@@ -137,7 +137,8 @@ def test_category_totals_hold_in_the_table_and_in_every_draw():
 def test_probabilities_under_a_small_total_are_exact():
     frame = people(200)
     frame.loc[[0, 4, 8, 12], "sex"] = None
-    free = np.array([cell["probabilities"]["F"] for cell in cells(solve(TOTALS.rpartition("; ")[0], frame), "sex")])
+    idle = solve(TOTALS.replace("= women", ">= 0"), frame)
+    free = np.array([cell["probabilities"]["F"] for cell in cells(idle, "sex")])
     needed = frame.women[0] - (frame.sex[frame.region == "north"] == "F").sum()
     ways = np.array([way for way in itertools.product([0, 1], repeat=4) if sum(way) == needed])
     weights = np.where(ways, free, 1 - free).prod(axis=1)
@@ -158,15 +159,18 @@ def test_weighted_shared_and_one_sided_totals():
 
 
 def test_a_sum_of_yes_or_no_cells_holds():
-    truth = people(200).assign(yes=lambda own: (own.smoker == "yes") * 1.0)
+    truth = people(200).assign(yes=lambda rows: (rows.smoker == "yes") * 1.0)
     text = f"var age, yes; yes ~ age; 0 <= yes <= 1; integer yes; sum(yes) = {truth.yes.sum()}"
     for filled in tables(text, hidden(truth, "yes"), 2):
         assert filled.yes.sum() == truth.yes.sum() and filled.yes.isin([0, 1]).all()
+    frame = hidden(truth, "yes")
+    result = solve(text.rpartition("= ")[0] + f"= {frame.yes.sum() + 40}", frame)
+    assert sum(cell["probabilities"]["1"] for cell in cells(result, "yes")) == pytest.approx(40, abs=1)
 
 
 @pytest.mark.parametrize("share", [0.03, 0.5])
 def test_an_impossible_category_total_is_a_conflict(share):
-    frame = hidden(people(), "sex", share).assign(women=lambda own: own.women + 60 * (own.region == "east"))
+    frame = hidden(people(), "sex", share).assign(women=lambda rows: rows.women + 60 * (rows.region == "east"))
     with pytest.raises(ConflictError, match="line 4, region east"):
         solve(TOTALS, frame)
 

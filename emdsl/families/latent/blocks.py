@@ -63,7 +63,7 @@ def read_blocks(system: System) -> list[Block]:
     masks = [row_mask(system, equation) for equation in equations]
     _check_responses(system, masks)
     read = [{piece.column for piece in equation.predictors} | _tested(system, equation) for equation in equations]
-    uses = np.array([[other.response.column in own for other in equations] for own in read])
+    uses = np.array([[other.response.column in names for other in equations] for names in read])
     if any(equation.rows is not None for equation in equations):
         uses &= np.array([[(one & other).any() for other in masks] for one in masks])
     cycles = sorted(members(connected_components(sparse.csr_array(uses), connection="strong")[1]), key=min)
@@ -118,7 +118,7 @@ def _joint(equations: list[Equation], masks: list[Mask]) -> Block:
             or spanned(equation) != spanned(equations[0])
             or not np.array_equal(mask, masks[0])
         ):
-            lines = listing(map(str, dict.fromkeys(own.line for own in equations)))
+            lines = listing(map(str, dict.fromkeys(member.line for member in equations)))
             raise Unsupported(
                 f"lines {lines} form a cycle, and under `method em` a cycle must be one joint normal: each names all "
                 f"the others, with the same terms and rows. Write `{', '.join(p.label for p in pieces)} ~ ...`, or "
@@ -139,14 +139,14 @@ def _implicit(system: System) -> list[Block]:
     forms = {name: Piece(name) for name in tested} | forms
     if not forms:
         return []
-    users = [own for own in system.equations if any(piece.column in forms for piece in own.predictors)]
+    users = [user for user in system.equations if any(piece.column in forms for piece in user.predictors)]
     sources = users or list(system.equations)
     shared = [
         term
         for term in sources[0].terms
         if not columns_in(term) & (explained | set(forms))
         and term.names != (INTERCEPT,)
-        and all(set(term.names) <= set(own.names) for own in sources)
+        and all(set(term.names) <= set(source.names) for source in sources)
     ]
     pieces = tuple(forms[name] for name in system.variables if name in forms)
     keys = () if tested else tuple(map(key_of, users))

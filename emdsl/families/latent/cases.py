@@ -97,7 +97,7 @@ def build_cases(system: System, model: Model, bounds: Bounds, positions: Ints) -
         cut_lower, cut_upper, log_factor = apply_rules(system, model, position, lower, upper)
         kept = log_factor > -np.inf
         position, lower, upper, cut_lower, cut_upper, log_factor = (
-            own[kept] for own in (position, lower, upper, cut_lower, cut_upper, log_factor)
+            array[kept] for array in (position, lower, upper, cut_lower, cut_upper, log_factor)
         )
     values = {window.column: typical(lower[:, at], upper[:, at]) for at, window in enumerate(model.windows)}
     regression = _regressions(system, model, position, values)
@@ -108,11 +108,11 @@ def build_cases(system: System, model: Model, bounds: Bounds, positions: Ints) -
     low, high = np.full(regression.shape, -np.inf), np.full(regression.shape, np.inf)
     low_cut, high_cut = np.zeros((2, *regression.shape), dtype=np.int32)
     for at, window in enumerate(model.windows):
-        own, first = (lower[:, at], upper[:, at]), model.first[at]
+        bounds_here, first = (lower[:, at], upper[:, at]), model.first[at]
         is_amount = np.ones(len(position), dtype=bool)
         if window.outcome_count:
             outcomes = slice(first, first + window.outcome_count)
-            least, most = _outcome_range(window, *own)
+            least, most = _outcome_range(window, *bounds_here)
             low[:, outcomes], high[:, outcomes] = _outcome_intervals(window, least, most)
             if window.ordered:
                 cuts = np.concatenate([[0], model.cut_points(at), [0]])
@@ -120,11 +120,11 @@ def build_cases(system: System, model: Model, bounds: Bounds, positions: Ints) -
             is_amount = (least == most) & np.isnan(window.outcome_values[least])
         if window.score is not None:
             last = model.first[at + 1] - 1
-            ends = window.amount_interval(*own)
-            inexact = is_amount & (ends[0] < ends[1]) & ((own[0] < own[1]) | window.coarse)
-            exact[:, last] = is_amount & ~inexact & np.isfinite(own[0])
+            ends = window.amount_interval(*bounds_here)
+            inexact = is_amount & (ends[0] < ends[1]) & ((bounds_here[0] < bounds_here[1]) | window.coarse)
+            exact[:, last] = is_amount & ~inexact & np.isfinite(bounds_here[0])
             # A value can lie outside its link's domain only in a row that no equation uses.
-            scores = window.score.of_observed(own[0][exact[:, last]])
+            scores = window.score.of_observed(bounds_here[0][exact[:, last]])
             known[exact[:, last], last] = np.nan_to_num(scores, posinf=0.0, neginf=0.0)
             low[inexact, last], high[inexact, last] = ends[0][inexact], ends[1][inexact]
 
@@ -136,7 +136,7 @@ def build_cases(system: System, model: Model, bounds: Bounds, positions: Ints) -
         first = np.flatnonzero(np.diff(position, prepend=-1))
         somewhere = np.repeat(np.logical_or.reduceat(~unexplained, first), np.diff([*first, len(position)]), axis=0)
         log_factor -= ((0.5 * known[:, : model.size] ** 2 + LOG_ROOT_2_PI) * (exact & unexplained & somewhere)).sum(1)
-    weights = next((own.weights for own in system.equations if own.weights is not None), None)
+    weights = next((equation.weights for equation in system.equations if equation.weights is not None), None)
     precision = None if weights is None else np.where(weights > 0, weights, 1.0)[position]
     return Cases(
         position, cut_lower, cut_upper, known, exact, low, high, low_cut, high_cut, regression, log_factor, precision,
@@ -169,7 +169,7 @@ def _expand(system: System, model: Model, bounds: Bounds, positions: Ints) -> tu
         unknown = lower[:, at] < upper[:, at]
         if window.column not in model.enumerated:
             conditions = system.rules.conditions if system.rules else ()
-            undecided = [own.undecided for own in conditions if window.column in own.columns]
+            undecided = [condition.undecided for condition in conditions if window.column in condition.columns]
             unknown &= np.isin(positions, np.concatenate(undecided)) if undecided else False
         if len(rows := np.flatnonzero(unknown)):
             starts, ends = _states(system, model, window)
@@ -194,11 +194,11 @@ def _expand(system: System, model: Model, bounds: Bounds, positions: Ints) -> tu
         place = np.full(len(positions), -1)
         place[rows] = np.arange(len(rows))
         cases = np.flatnonzero(place[row] >= 0)
-        own = place[row[cases]]
-        options = possible.sum(axis=1)[own]
+        split = place[row[cases]]
+        options = possible.sum(axis=1)[split]
         digit = np.where(sampled[cases], generator.integers(options), number[cases] % options)
         number[cases] //= options
-        state = np.argsort(~possible, axis=1, kind="stable")[own, digit]
+        state = np.argsort(~possible, axis=1, kind="stable")[split, digit]
         lower[cases, at] = np.minimum(np.maximum(lower[cases, at], starts[state]), ends[state])
         upper[cases, at] = np.maximum(np.minimum(upper[cases, at], ends[state]), starts[state])
     return positions[row], lower, upper, bool(sampled.any())
@@ -213,11 +213,13 @@ def _regressions(system: System, model: Model, position: Ints, values: Mapping[s
 
     active = np.zeros((len(model.blocks), len(position)), dtype=bool)
     for block, keys in enumerate(model.blocks):
-        active[block] = np.any([applies(own) for own in system.equations if key_of(own) in keys], axis=0) | (not keys)
+        active[block] = np.any(
+            [applies(equation) for equation in system.equations if key_of(equation) in keys], axis=0
+        ) | (not keys)
     found = np.full((model.size, len(position)), -1, dtype=np.int32)
     for index, regression in enumerate(model.regressions):
         if (earlier := found[regression.variable, active[regression.block]].max(initial=-1)) >= 0:
-            one, other = (model.blocks[model.regressions[own].block][0][0] for own in (earlier, index))
+            one, other = (model.blocks[model.regressions[clash].block][0][0] for clash in (earlier, index))
             raise Unsupported(two_equations(one, other, model.windows[model.window_of[regression.variable]].column))
         found[regression.variable, active[regression.block]] = index
     return np.ascontiguousarray(found.T)
@@ -260,8 +262,8 @@ def _covariates(system: System, model: Model, position: Ints, values: Mapping[st
             usable = np.isfinite(product) if term.codes is None else rows
             for level, name in enumerate(term.names):
                 if name in place:
-                    own = usable if term.codes is None else usable & (term.codes[position] == level)
-                    design[place[name], own] = product[own]
+                    counted = usable if term.codes is None else usable & (term.codes[position] == level)
+                    design[place[name], counted] = product[counted]
     for name, (column, value) in covariates.indicators.items():
         design[place[name]] = values[column] == value
     return (design.T - covariates.centre) / covariates.spread

@@ -46,9 +46,9 @@ class Reduced:
         cells = replace(inner.system.cells, id=self.system.cells.id[inner.system.cells.id])
         return Reduced(replace(inner.system, cells=cells), values)
 
-    def spread(self, own: Floats) -> Floats:
+    def spread(self, free: Floats) -> Floats:
         values = self.values.copy()
-        values[self.system.cells.id] = own
+        values[self.system.cells.id] = free
         return values
 
 
@@ -88,7 +88,7 @@ class Options:
 
     def _truth(self, conditions: Ints, options: Ints) -> Mask:
         case = self.first[options]
-        values = {name: own[case] for name, own in self.values.items()}
+        values = {name: column[case] for name, column in self.values.items()}
         return self.rules.each_holds(conditions, self.prediction.cases.position[case], values)
 
     def _known_truth(self, conditions: Ints, positions: Ints) -> Mask:
@@ -292,13 +292,13 @@ class LatentSampler(Sampler):
         reduced = self.options.settled(self.options.choose(step.shares, settings, generator))
         if reduced.system.rules is not None and (guarded := reduced.system.rules.guarded) is not None:
             rules, prediction = Alternatives(reduced.system, guarded), Prediction(reduced.system, self.model)
-            draws, own = ConstrainedDraws(prediction), prediction.expect(step.theta)
+            draws, at_theta = ConstrainedDraws(prediction), prediction.expect(step.theta)
             # Each rule takes an alternative that its first successful trial meets, or else the nearest one.
-            misses = rules.misses(draws.approximate(own, generator))
+            misses = rules.misses(draws.approximate(at_theta, generator))
             for _ in range(TRIALS_FOR_A_DRAW):
                 if (met := rules.any_met(misses)).all():
                     break
-                again = rules.misses(draws.approximate(own, generator))
+                again = rules.misses(draws.approximate(at_theta, generator))
                 misses = np.where((~met & rules.any_met(again))[rules.choice], again, misses)
             reduced = reduced.within(rules.imposing(generator.random(len(misses)), misses))
         if not len(reduced.system.cells):

@@ -101,7 +101,9 @@ class ConstrainedDraws:
             shares[chosen] = 1.0
             normals, row = prediction.normals(step), prediction.row_of_cell
             marginals = prediction.marginals(step, shares, normals)
-            copula = Copula(len(row), [own for own in marginals if not self.system.kind(own.window.column).is_factor])
+            copula = Copula(
+                len(row), [marginal for marginal in marginals if not self.system.kind(marginal.window.column).is_factor]
+            )
             correlation = sparse.diags_array(~copula.curved * 1.0, format="csr")
             if (moving := copula.curved & np.isin(row, row[self.pattern.indices])).any():
                 correlation = correlation + correlation_matrix(prediction, step, normals, shares, moving)

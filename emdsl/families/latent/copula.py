@@ -29,21 +29,21 @@ class Copula:
     def _each(self, cells: Ints) -> list[tuple[Ints, Marginal]]:
         groups = members(self.owner[cells] + 1, len(self.marginals) + 1)[1:]
         pairs = zip(groups, self.marginals, strict=True)
-        return [(own, marginal.take(self.place[cells[own]])) for own, marginal in pairs if len(own)]
+        return [(chosen, marginal.take(self.place[cells[chosen]])) for chosen, marginal in pairs if len(chosen)]
 
     def to_data(self, cells: Ints, latent: Floats) -> Floats:
         values = np.array(latent, dtype=float)
-        for own, marginal in self._each(cells):
-            values[..., own] = marginal.values_at(latent[..., own])
+        for chosen, marginal in self._each(cells):
+            values[..., chosen] = marginal.values_at(latent[..., chosen])
         return values
 
     def to_latent(self, cells: Ints, values: Floats, position: Floats | None = None) -> Floats:
         """`position`, (cells,) from 0 to 1, says where within a point mass a value lies."""
         latent = np.array(values, dtype=float)
-        for own, marginal in self._each(cells):
+        for chosen, marginal in self._each(cells):
             for index in np.ndindex(values.shape[:-1]):
-                latent[(*index, own)] = marginal.normal_of(
-                    values[index][own], 0.5 if position is None else position[own]
+                latent[(*index, chosen)] = marginal.normal_of(
+                    values[index][chosen], 0.5 if position is None else position[chosen]
                 )
         return latent
 
@@ -59,12 +59,12 @@ def correlation_matrix(
     present = (prediction.cells >= 0) & cells[prediction.cells]
     windows = np.flatnonzero(present.any(axis=0))
     rows = np.flatnonzero(present.any(axis=1))
-    own = np.flatnonzero(np.isin(cases.row, rows) & (shares > 1e-6))
+    likely = np.flatnonzero(np.isin(cases.row, rows) & (shares > 1e-6))
     variables = np.minimum(model.first[windows], model.size - 1)
-    starts, weights = np.flatnonzero(np.diff(cases.row[own], prepend=-1)), shares[own]
-    mean, spread = (values[own[:, None], variables] for values in (normals.mean, normals.spread))
-    mean = mean - np.repeat(np.add.reduceat(mean * weights[:, None], starts), np.diff([*starts, len(own)]), axis=0)
-    within = prediction.correlations(step, own, variables) * spread[:, :, None] * spread[:, None]
+    starts, weights = np.flatnonzero(np.diff(cases.row[likely], prepend=-1)), shares[likely]
+    mean, spread = (values[likely[:, None], variables] for values in (normals.mean, normals.spread))
+    mean = mean - np.repeat(np.add.reduceat(mean * weights[:, None], starts), np.diff([*starts, len(likely)]), axis=0)
+    within = prediction.correlations(step, likely, variables) * spread[:, :, None] * spread[:, None]
     covariance = np.add.reduceat((within + mean[:, :, None] * mean[:, None]) * weights[:, None, None], starts)
     sd, here = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), present[rows[:, None], windows]
     both, identity = here[:, :, None] & here[:, None], np.eye(len(windows))

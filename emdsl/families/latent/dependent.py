@@ -91,8 +91,10 @@ class DependentPart:
         first, pattern = np.arange(len(cases)), None
         if not intervals[0] and self.cases.precision is None:
             first, pattern = distinct_rows(np.column_stack([chosen, self.regime[cases]]))
-        own = chosen[first]
-        entries = (self.regime[cases[first], None, None] * self.padded + own[:, :, None]) * self.padded + own[:, None]
+        distinct = chosen[first]
+        entries = (self.regime[cases[first], None, None] * self.padded + distinct[:, :, None]) * self.padded + distinct[
+            :, None
+        ]
         has_site = np.arange(intervals[0]) < intervals[:, None]
         case, slot = np.nonzero(has_site)
         return Batch(cases, chosen, has_site.sum(axis=0), pattern, entries, (case, slot))
@@ -145,11 +147,11 @@ class DependentPart:
             if len(batch.counts):
                 earlier = None if start is None else start.batches[at]
                 ends = self.intervals(at, values.cuts)
-                own, logs[batch.cases] = _propagate(batch, precision, shifts[where], ends, earlier, sweeps)
+                result, logs[batch.cases] = _propagate(batch, precision, shifts[where], ends, earlier, sweeps)
             else:
-                own, logs[batch.cases] = _condition(batch, precision, shifts[where])
-            filled[where] = own.mean
-            found.append(own)
+                result, logs[batch.cases] = _condition(batch, precision, shifts[where])
+            filled[where] = result.mean
+            found.append(result)
 
         filled = filled[:, : self.size]
         residuals += filled @ inner.T
@@ -164,7 +166,7 @@ class DependentPart:
     def products(self, posterior: Posterior, weights: Floats) -> Floats:
         """(regimes, columns, columns): the expected sums of products, with these weights on the cases."""
         rooted = posterior.means * np.sqrt(weights)[:, None]
-        products = np.array([(own := rooted[cases]).T @ own for cases in self.by_regime])
+        products = np.array([(block := rooted[cases]).T @ block for cases in self.by_regime])
         covariances = np.zeros(len(products) * self.padded**2)
         for batch, found in zip(self.batches, posterior.batches, strict=True):
             totals = weights[batch.cases] if batch.pattern is None else np.bincount(batch.pattern, weights[batch.cases])
@@ -211,9 +213,9 @@ class DependentPart:
         """(cases, dependent variables): each variable's covariance with the regression's residual."""
         vector = np.append(posterior.vectors[regression, : self.size], np.zeros(self.size))
         found = np.zeros((len(self.cases), self.padded))
-        for batch, own in zip(self.batches, posterior.batches, strict=True):
+        for batch, found_here in zip(self.batches, posterior.batches, strict=True):
             first = slice(None) if batch.pattern is None else np.unique(batch.pattern, return_index=True)[1]
-            product = (own.covariance @ vector[batch.slots[first]][:, :, None])[:, :, 0]
+            product = (found_here.covariance @ vector[batch.slots[first]][:, :, None])[:, :, 0]
             found[batch.cases[:, None], batch.slots] = product if batch.pattern is None else product[batch.pattern]
         return found[:, : self.size]
 

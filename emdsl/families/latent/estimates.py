@@ -82,12 +82,15 @@ class Predictive:
             found.lower[cells], found.upper[cells] = wide.quantile(tail), wide.quantile(1 - tail)
             found.value[cells] = median[cells] = _most_probable(marginal) if kind.levels else mean[cells]
             if window.score is not None and window.piece.transform != "identity" and not window.outcomes:
-                own = self._as_medians(marginal)
+                as_median = self._as_medians(marginal)
                 middle = median[cells] = np.where(
-                    own | (self.settings.point == "mean"), marginal.quantile(0.5), mean[cells]
+                    as_median | (self.settings.point == "mean"), marginal.quantile(0.5), mean[cells]
                 )
                 if self.settings.point == "median":
-                    found.value[cells[own]], found.se[cells[own]] = middle[own], _se_of_median(wide, middle)[own]
+                    found.value[cells[as_median]], found.se[cells[as_median]] = (
+                        middle[as_median],
+                        _se_of_median(wide, middle)[as_median],
+                    )
             elif len(kind.possible) > 1 and not kind.levels:
                 found.value[cells] = _outside_gaps(marginal, mean[cells], kind.possible)
         return replace(found, mean=mean, median=median, probabilities=tuple(probabilities))
@@ -127,7 +130,7 @@ class Predictive:
             reached = in_rows | np.isin(row, row[in_rows & (row >= 0)])
             given = self._propagated(level, in_rows, reached) or self._simulated(level, draws, reached)
             reached = reached & ~np.isnan(given.value)
-            found = _overlaid(found, given, reached)
+            found = replace(_overlaid(found, given, reached), probabilities=given.probabilities or found.probabilities)
             values = np.where(reached, found.value, values)
         return replace(found, value=nearest_allowed(system, values, self.settings))
 
@@ -137,12 +140,12 @@ class Predictive:
 
         system = self.system
         rows = system.constraints.take(np.flatnonzero(self.live))
-        stepped = [own for own in self.marginals if own.window.outcomes or own.window.coarse]
-        if rows.function.products or any(in_rows[own.cells].any() for own in stepped):
+        stepped = [marginal for marginal in self.marginals if marginal.window.outcomes or marginal.window.coarse]
+        if rows.function.products or any(in_rows[marginal.cells].any() for marginal in stepped):
             return None
-        smooth = [own for own in self.marginals if not own.window.outcomes]
+        smooth = [marginal for marginal in self.marginals if not marginal.window.outcomes]
         # A whole number's steps are left to the final rounding.
-        smooth = [replace(own, window=replace(own.window, whole=False)) for own in smooth]
+        smooth = [replace(marginal, window=replace(marginal.window, whole=False)) for marginal in smooth]
         copula = Copula(len(reached), smooth)
         precision = correlation_matrix(self.prediction, self.step, self.normals, self.shares, copula.curved, True)
         try:
@@ -151,10 +154,12 @@ class Predictive:
             ratio = np.ones(len(reached))
             for plain, wide in zip(self.marginals, self.widened, strict=True):
                 ratio[plain.cells] = (wide.moments()[1] + 1e-300) / (plain.moments()[1] + 1e-300)
-            own = given.marginals(np.array([0.5]))
+            conditional = given.marginals(np.array([0.5]))
             extra = np.maximum(ratio**2 - 1, 0.0)
             as_means = reached if self.settings.point == "mean" else self._in_totals(in_rows)
-            found = given.estimates(level, as_means, (extra * own.latent_variance, extra * own.variance))
+            found = given.estimates(
+                level, as_means, (extra * conditional.latent_variance, extra * conditional.variance)
+            )
         except NotSettled:
             return None
         return replace(found, value=np.where(copula.curved | in_rows, found.value, np.nan))
@@ -168,6 +173,18 @@ class Predictive:
             means[marginal.cells] |= (marginal.window.piece.transform == "identity") | ~self._as_medians(marginal)
         return means
 
+    def _frequencies(self, draws: Floats, reached: Mask) -> tuple[LevelProbabilities, ...]:
+        """The probabilities of levels; for the numeric cells that constraints reach, as the draws show them."""
+        found = []
+        for marginal in (marginal for marginal in self.marginals if marginal.window.score is None):
+            seen = (draws[:, marginal.cells, None] == marginal.window.outcome_values).sum(axis=0)
+            # The unconstrained probabilities count as one more draw, so that no possible level gets 0.
+            shares = (seen + marginal.probabilities) / (seen.sum(axis=1, keepdims=True) + 1)
+            used = reached[marginal.cells, None] & (not self.system.kind(marginal.window.column).is_factor)
+            updated = replace(marginal, probabilities=np.where(used, shares, marginal.probabilities))
+            found.append(level_probabilities(self.system, updated))
+        return tuple(found)
+
     def _simulated(self, level: float, draws: ConstrainedDraws, reached: Mask) -> CellEstimates:
         """From draws with a fixed seed, so the result is the same on every run."""
         generator, step, cells = np.random.default_rng(0), replace(self.step, shares=self.shares), self.system.cells
@@ -178,6 +195,7 @@ class Predictive:
             if draws.moves > MOST_MOVES and len(drawn) >= FEWEST_DRAWS:
                 break
         found = summarised(self.system, np.array(drawn), level)
+        found = replace(found, probabilities=self._frequencies(np.array(drawn), reached))
         # Among cells with no equation, only one to a constraint can be told from the others.
         pattern, free = self.system.constraints.function.pattern(), ~draws.modelled & (cells.variable != HELPER)
         equalities = self.system.constraints.is_equality & (pattern.astype(bool) @ free.astype(float) == 1)
@@ -196,11 +214,11 @@ def summarised(system: System, draws: Floats, level: float) -> CellEstimates:
         if name not in system.columns or len(kind.possible) < 2:
             continue
         cells = system.columns[name].cells
-        own = draws[:, cells]
-        inside = np.array([(own >= low) & (own <= high) for low, high in kind.possible])
+        drawn = draws[:, cells]
+        inside = np.array([(drawn >= low) & (drawn <= high) for low, high in kind.possible])
         likeliest = np.take_along_axis(inside, inside.sum(axis=1).argmax(axis=0)[None, None], axis=0)[0]
         low, high = nearest_interval(kind.possible, mean[cells])
-        within = (own * likeliest).sum(axis=0) / np.maximum(likeliest.sum(axis=0), 1)
+        within = (drawn * likeliest).sum(axis=0) / np.maximum(likeliest.sum(axis=0), 1)
         found.value[cells] = np.where((mean[cells] >= low) & (mean[cells] <= high), mean[cells], within)
         if kind.is_factor:
             found.value[cells] = np.nan

@@ -61,7 +61,7 @@ class LatentFit(Fitted):
             raise EstimationError(
                 f"line {self.blocks[0].line}: the fit of {names} did not converge; simplify the model"
             )
-        seen, used = rows_seen(model, cases), np.array([len(own.predictors) for own in model.regressions])
+        seen, used = rows_seen(model, cases), np.array([len(regression.predictors) for regression in model.regressions])
         df = np.maximum(seen - used, np.minimum(np.maximum(seen / 2, 1.0), 3.0))
         inflation = np.where(model.has_variance, np.maximum(seen / df, 1.0), 1.0)
         self.estimate = Estimate(model, self.maximum.point.step.theta, df, inflation, self._directions)
@@ -139,7 +139,7 @@ class LatentFit(Fitted):
             return []
         regressions = [self.model.regressions[index] for index in sorted(self.shrunk)]
         names = dict.fromkeys(
-            f"`{self.model.windows[self.model.window_of[own.variable]].column}`" for own in regressions
+            f"`{self.model.windows[self.model.window_of[regression.variable]].column}`" for regression in regressions
         )
         message = (
             f"line {self.blocks[regressions[0].block].line}: the data alone do not bound the coefficients of "
@@ -201,9 +201,10 @@ class LatentFit(Fitted):
         equations = self.system.equations
         return {
             "equations": [
-                {"line": own.line, "response": own.response.label, "column": own.response.column} for own in equations
+                {"line": equation.line, "response": equation.response.label, "column": equation.response.column}
+                for equation in equations
             ],
-            "baselines": sorted({name for own in equations for term in own.terms for name in term.baseline}),
+            "baselines": sorted({name for equation in equations for term in equation.terms for name in term.baseline}),
             **parameters.to_record(self.estimate),
         }
 

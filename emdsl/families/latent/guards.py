@@ -47,34 +47,37 @@ def _apply_guards(
     first, stop = (np.searchsorted(position, rows.place[usable], side=side) for side in ("left", "right"))
     rule = np.repeat(usable, stop - first)
     case = np.arange(len(rule)) + np.repeat(stop - np.cumsum(stop - first), stop - first)
-    values = {name: own[case] for name, own in values.items()}
+    values = {name: column[case] for name, column in values.items()}
     in_force = system.rules.each_holds(guarded.condition[rule], position[case], values)
     rule, case = rule[in_force], case[in_force]
 
-    own = rows.take(rule)
-    matrix = own.function.linear
+    applying = rows.take(rule)
+    matrix = applying.function.linear
     matrix.eliminate_zeros()
     pair, weight, lengths = entry_rows(matrix), matrix.data, np.diff(matrix.indptr)
     windows = np.array([model.index.get(name, -1) for name in system.variables])
     window = windows[system.cells.variable[matrix.indices]]
     lower, upper = lower.copy(), upper.copy()
     single = (lengths[pair] == 1) & (window >= 0)
-    ends = np.array([own.lower - own.function.constant, own.upper - own.function.constant])[:, pair] / weight
+    ends = (
+        np.array([applying.lower - applying.function.constant, applying.upper - applying.function.constant])[:, pair]
+        / weight
+    )
     np.maximum.at(lower, (case[pair[single]], window[single]), ends.min(axis=0)[single])
     np.minimum.at(upper, (case[pair[single]], window[single]), ends.max(axis=0)[single])
 
     # The likelihood's cases know only of censoring, so the cells' other bounds come in here.
     least = np.maximum(system.cells.lower[matrix.indices], np.where(window >= 0, lower[case[pair], window], -np.inf))
     most = np.minimum(system.cells.upper[matrix.indices], np.where(window >= 0, upper[case[pair], window], np.inf))
-    broken = _out_of_reach(own, pair, weight, least, most)
+    broken = _out_of_reach(applying, pair, weight, least, most)
     log_factor = np.zeros(len(position))
-    log_factor[case[own.is_equality & (lengths == 0)]] = DICTATED
+    log_factor[case[applying.is_equality & (lengths == 0)]] = DICTATED
     log_factor[case[broken]] = -np.inf
 
     impossible = ~np.isin(position[case], position[log_factor > -np.inf]) & broken
     if impossible.any():
         at = position[case[np.argmax(impossible)]]
-        lines = np.unique(own.lines[impossible & (position[case] == at)])
+        lines = np.unique(applying.lines[impossible & (position[case] == at)])
         raise ConflictError(
             f"row {system.table_rows[at] + 1}: however its missing cells are filled, it breaks "
             + " or ".join(f"line {line}" for line in lines)

@@ -37,12 +37,12 @@ class IndependentPart:
         for index in self.regressions:
             variable, predictors = model.variables[index], model.regressions[index].predictors
             seen = cases.exact[:, variable] | cases.bounded[:, variable]
-            own = np.flatnonzero(seen & (cases.regression[:, variable] == index))
-            first, inverse = _distinct(cases, own, variable, predictors, generator)
-            self.designs.append(cases.known[np.ix_(own[first], predictors)])
-            chosen.append(own[first])
+            observed = np.flatnonzero(seen & (cases.regression[:, variable] == index))
+            first, inverse = _distinct(cases, observed, variable, predictors, generator)
+            self.designs.append(cases.known[np.ix_(observed[first], predictors)])
+            chosen.append(observed[first])
             variables.append(np.full(len(first), variable))
-            entries.append(own)
+            entries.append(observed)
             observations.append(count + inverse)
             count += len(first)
         at = joined(chosen, int), joined(variables, int)
@@ -81,8 +81,8 @@ class IndependentPart:
         """`weights` is (cases,). It adds to the gradient, (parameters,), and to that in the cut points."""
         weights = self.transposed @ weights
         by_mean = weights * terms.by_mean
-        for index, design, own in self._each():
-            gradient[self.model.coefficients(index)] += by_mean[own] @ design
+        for index, design, span in self._each():
+            gradient[self.model.coefficients(index)] += by_mean[span] @ design
         by_variance = np.bincount(self.regression, weights * terms.by_log_variance, len(self.model.regressions))
         gradient[self.model.log_variances] += by_variance[self.model.has_variance]
         by_cut += np.bincount(self.low_cut, weights * terms.by_low, len(by_cut))
@@ -91,10 +91,10 @@ class IndependentPart:
     def add_scores(self, terms: Terms, averaging: Sparse, scores: Floats, by_cut: Floats) -> None:
         """As `add_gradient` for each row: `averaging` is (rows, cases), and the results have a first axis of rows."""
         weights = (averaging @ self.incidence).tocsc()
-        for index, design, own in self._each():
-            scores[:, self.model.coefficients(index)] += weights[:, own] @ (design * terms.by_mean[own, None])
+        for index, design, span in self._each():
+            scores[:, self.model.coefficients(index)] += weights[:, span] @ (design * terms.by_mean[span, None])
             if self.model.has_variance[index]:
-                scores[:, self.model.starts[index + 1] - 1] += weights[:, own] @ terms.by_log_variance[own]
+                scores[:, self.model.starts[index + 1] - 1] += weights[:, span] @ terms.by_log_variance[span]
         every, shape = np.arange(len(self.exact)), (len(self.exact), by_cut.shape[1])
         for slope, cut in ((terms.by_low, self.low_cut), (terms.by_high, self.high_cut)):
             by_cut += (weights @ from_entries(slope, every, cut, shape)).toarray()
@@ -103,18 +103,23 @@ class IndependentPart:
         """For each regression: the information in its coefficients, and the rows' worth of information that it has."""
         weights = (self.transposed @ weights) * terms.curvature
         rows = weights * values.variances[self.regression] / self.precision
-        return {index: ((x.T * weights[own]) @ x, float(rows[own].sum())) for index, x, own in self._each()}
+        return {index: ((x.T * weights[span]) @ x, float(rows[span].sum())) for index, x, span in self._each()}
 
 
 def _distinct(
-    cases: Cases, own: Ints, variable: int, predictors: Ints, generator: np.random.Generator
+    cases: Cases, observed: Ints, variable: int, predictors: Ints, generator: np.random.Generator
 ) -> tuple[Ints, Ints]:
     """The first of each set of equal observations, and each observation's set."""
-    ends = (np.nan_to_num(end[own, variable], posinf=9.1, neginf=-9.1) for end in (cases.low, cases.high))
-    traits = [*ends, cases.low_cut[own, variable], cases.high_cut[own, variable], cases.known[own, variable]]
-    traits += [] if cases.precision is None else [cases.precision[own]]
+    ends = (np.nan_to_num(end[observed, variable], posinf=9.1, neginf=-9.1) for end in (cases.low, cases.high))
+    traits = [
+        *ends,
+        cases.low_cut[observed, variable],
+        cases.high_cut[observed, variable],
+        cases.known[observed, variable],
+    ]
+    traits += [] if cases.precision is None else [cases.precision[observed]]
     # Two different observations have the same random projection with probability zero.
     direction = np.zeros(cases.known.shape[1])
     direction[predictors] = generator.random(len(predictors))
-    key = (cases.known @ direction)[own] + generator.random(len(traits)) @ np.array(traits)
+    key = (cases.known @ direction)[observed] + generator.random(len(traits)) @ np.array(traits)
     return np.unique(key, return_index=True, return_inverse=True)[1:]

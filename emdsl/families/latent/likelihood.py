@@ -105,9 +105,9 @@ class Likelihood:
         found = self.evidence.independent.curvatures(step.terms, weights, step.values)
         if dependent is not None and point.sums is not None:
             for at, index in enumerate(dependent.regressions.tolist()):
-                own = np.searchsorted(dependent.columns, model.regressions[index].predictors)
+                columns = np.searchsorted(dependent.columns, model.regressions[index].predictors)
                 share = 1.0 if revealed is None else revealed[at]
-                products = point.sums[0][at][own[:, None], own]
+                products = point.sums[0][at][columns[:, None], columns]
                 found[index] = products * (share / step.values.variances[index]), share * point.sums[1][at]
         blocks, prior_rows = [], iter(self.prior.rows)
         for index in range(len(model.regressions)):

@@ -43,9 +43,9 @@ class Amounts:
         found = np.array(np.broadcast_to(normal, np.broadcast_shapes(np.shape(normal), low.shape)))
         if cut.any():
             # Work from the nearer tail, where probabilities keep their digits.
-            own, low, high = np.clip(found[..., cut], -37, 37), low[cut], high[cut]
-            up = own > 0
-            tail = interval_quantile(np.where(up, -high, low), np.where(up, -low, high), ndtr(-np.abs(own)))
+            normal_cut, low, high = np.clip(found[..., cut], -37, 37), low[cut], high[cut]
+            up = normal_cut > 0
+            tail = interval_quantile(np.where(up, -high, low), np.where(up, -low, high), ndtr(-np.abs(normal_cut)))
             found[..., cut] = np.where(up, -tail, tail)
         return self.mean + self.sd * found
 
@@ -118,11 +118,13 @@ class Marginal:
         if amounts is None or (len(amounts.cell) == len(self.cells) and self._amount_is_in_order):
             return self.values_at(np.full(len(self.cells), ndtri(share)))
         points, masses = self._points
-        own = amounts.values_at(self.window, np.array(ndtri(share)))
+        quantiles = amounts.values_at(self.window, np.array(ndtri(share)))
         starts = np.searchsorted(amounts.cell, np.arange(len(self.cells)))
-        low = np.minimum(np.minimum.reduceat(own, starts), np.where(masses > 0, points, np.inf).min(1, initial=np.inf))
+        low = np.minimum(
+            np.minimum.reduceat(quantiles, starts), np.where(masses > 0, points, np.inf).min(1, initial=np.inf)
+        )
         high = np.maximum(
-            np.maximum.reduceat(own, starts), np.where(masses > 0, points, -np.inf).max(1, initial=-np.inf)
+            np.maximum.reduceat(quantiles, starts), np.where(masses > 0, points, -np.inf).max(1, initial=-np.inf)
         )
         high = np.where(self.shares_below(low) >= share, low, high)
         for _ in range(BISECTIONS):
@@ -140,17 +142,17 @@ class Marginal:
 
     def collapsed(self) -> Marginal:
         """With one amount for each cell, whose normal variable has the mean and variance of the mixture's."""
-        own = self.amounts
-        if own is None or len(own.cell) == len(self.cells):
+        amounts = self.amounts
+        if amounts is None or len(amounts.cell) == len(self.cells):
             return self
-        starts = np.searchsorted(own.cell, np.arange(len(self.cells)))
-        weight = np.add.reduceat(own.weight, starts)
-        shares = (own.weight + 1e-300) / np.add.reduceat(own.weight + 1e-300, starts)[own.cell]
-        mean = np.add.reduceat(shares * own.mean, starts)
-        sd = np.sqrt(np.add.reduceat(shares * (own.sd**2 + (own.mean - mean[own.cell]) ** 2), starts))
-        low, lower = np.minimum.reduceat([own.low, own.lower], starts, axis=1)
-        high, upper = np.maximum.reduceat([own.high, own.upper], starts, axis=1)
-        return replace(self, amounts=Amounts(own.cell[starts], weight, mean, sd, low, high, lower, upper))
+        starts = np.searchsorted(amounts.cell, np.arange(len(self.cells)))
+        weight = np.add.reduceat(amounts.weight, starts)
+        shares = (amounts.weight + 1e-300) / np.add.reduceat(amounts.weight + 1e-300, starts)[amounts.cell]
+        mean = np.add.reduceat(shares * amounts.mean, starts)
+        sd = np.sqrt(np.add.reduceat(shares * (amounts.sd**2 + (amounts.mean - mean[amounts.cell]) ** 2), starts))
+        low, lower = np.minimum.reduceat([amounts.low, amounts.lower], starts, axis=1)
+        high, upper = np.maximum.reduceat([amounts.high, amounts.upper], starts, axis=1)
+        return replace(self, amounts=Amounts(amounts.cell[starts], weight, mean, sd, low, high, lower, upper))
 
     def take(self, index: Ints) -> Marginal:
         """Of a collapsed marginal."""
@@ -173,11 +175,11 @@ class Marginal:
 
     def normal_of(self, values: Floats, position: Floats | float = 1.0) -> Floats:
         """The inverse of `values_at`, for (cells,). `position`, from 0 to 1, says where within a point mass."""
-        own = self.amounts
+        amounts = self.amounts
         just_below = values - 1 if self.window.whole else np.nextafter(values, -np.inf)
         with np.errstate(invalid="ignore"):
             found = ndtri(position * self.shares_below(values) + (1 - position) * self.shares_below(just_below))
-        if own is not None and not self.window.outcomes and not self.window.whole:
-            direct = (self.window.amount_interval(values, values)[0] - own.mean) / own.sd
-            found = np.where(np.isfinite(own.low) | np.isfinite(own.high), found, direct)
+        if amounts is not None and not self.window.outcomes and not self.window.whole:
+            direct = (self.window.amount_interval(values, values)[0] - amounts.mean) / amounts.sd
+            found = np.where(np.isfinite(amounts.low) | np.isfinite(amounts.high), found, direct)
         return np.nan_to_num(found, nan=np.inf, posinf=np.inf, neginf=-np.inf)

@@ -89,9 +89,11 @@ def _approach(likelihood: Likelihood, point: Point, clock: Clock) -> tuple[Point
         vectors = point.step.posterior.vectors - slopes[np.ix_(dependent.regressions, dependent.columns)]
         squares, counts = np.einsum("li,lij,lj->l", vectors, point.sums[0], vectors), point.sums[1]
         free = model.has_variance[dependent.regressions]
-        own = np.cumsum(model.has_variance)[dependent.regressions[free]] - 1
-        variances = (np.maximum(squares[free], 0.0) + prior.squares[own]) / (counts[free] + prior.rows[own] + 1e-300)
-        theta[model.log_variances[own]] = np.log(variances + 1e-300)
+        variance = np.cumsum(model.has_variance)[dependent.regressions[free]] - 1
+        variances = (np.maximum(squares[free], 0.0) + prior.squares[variance]) / (
+            counts[free] + prior.rows[variance] + 1e-300
+        )
+        theta[model.log_variances[variance]] = np.log(variances + 1e-300)
         change = np.abs(theta - point.step.theta)[model.log_variances].max(initial=0.0)
         moved = _try(likelihood, theta, point)
         if moved is None or moved.objective < point.objective:

@@ -95,7 +95,9 @@ class Model:
     @cached_property
     def starts(self) -> Ints:
         """(regressions + 1,): where each one's parameters start. The log gaps start at the last."""
-        return np.cumsum([0, *(len(own.predictors) + own.has_variance for own in self.regressions)])
+        return np.cumsum(
+            [0, *(len(regression.predictors) + regression.has_variance for regression in self.regressions)]
+        )
 
     def coefficients(self, regression: int) -> slice:
         start = int(self.starts[regression])
@@ -109,7 +111,7 @@ class Model:
     @cached_property
     def gap_starts(self) -> Ints:
         """(windows + 1,): where each window's log gaps start, counted from the first gap."""
-        return np.cumsum([0, *(max(len(own.outcomes) - 2, 0) * own.ordered for own in self.windows)])
+        return np.cumsum([0, *(max(len(window.outcomes) - 2, 0) * window.ordered for window in self.windows)])
 
     @property
     def parameter_count(self) -> int:
@@ -118,9 +120,9 @@ class Model:
     @cached_property
     def entries(self) -> tuple[Ints, Ints, Ints]:
         """For each coefficient: its parameter, its regression and its predictor."""
-        sizes = [len(own.predictors) for own in self.regressions]
+        sizes = [len(regression.predictors) for regression in self.regressions]
         parameters = np.delete(np.arange(self.starts[-1]), self.log_variances)
-        predictors = joined([own.predictors for own in self.regressions], int)
+        predictors = joined([regression.predictors for regression in self.regressions], int)
         return parameters, np.repeat(np.arange(len(sizes)), sizes), predictors
 
     @cached_property

@@ -78,8 +78,8 @@ def _intervals(system: System) -> tuple[Ints, Floats, Floats]:
             if len(stuck := cells[(low > high).all(axis=1)]):
                 cell = system.cell_name(stuck[0])
                 raise EstimationError(f"the constraints leave {cell} only values that its column cannot have")
-            for own, values in zip(found, (np.broadcast_to(cells[:, None], low.shape), low, high), strict=True):
-                own.append(values[low <= high])
+            for parts, values in zip(found, (np.broadcast_to(cells[:, None], low.shape), low, high), strict=True):
+                parts.append(values[low <= high])
     return joined(found[0], int), joined(found[1]), joined(found[2])
 
 
@@ -101,7 +101,8 @@ def _feasible_intervals(system: System, values: Floats, cell: Ints, ends: Ends, 
     gapped, owner = np.unique(cell, return_inverse=True)
     moves = sparse.hstack([sparse.eye_array(size), -sparse.eye_array(size)], format="csr")
     choices = [
-        from_entries(own, owner, np.arange(len(cell)), (len(gapped), len(cell))) for own in (-low, -high, 1 + 0 * low)
+        from_entries(entries, owner, np.arange(len(cell)), (len(gapped), len(cell)))
+        for entries in (-low, -high, 1 + 0 * low)
     ]
     blocks = [
         [scaled(matrix, rows=norms) @ moves, None],
@@ -133,12 +134,14 @@ def _corrected(system: System, values: Floats, movable: Mask, lower: Floats, upp
         broken = rows.broken(values)
         if not broken.any() and (attempt or not rows.is_equality.any()):
             return values if ((values >= lower) & (values <= upper)).all() else None
-        own = rows.take(np.flatnonzero(broken | rows.is_equality))
-        reached, jacobian = own.function.value(values), own.function.jacobian(values)
+        wanted = rows.take(np.flatnonzero(broken | rows.is_equality))
+        reached, jacobian = wanted.function.value(values), wanted.function.jacobian(values)
         if not np.isfinite(reached).all() or not np.isfinite(jacobian.data).all():
             return None
         directions = scaled(jacobian, columns=room).T
-        values += directions @ solve_singular(jacobian @ directions, np.clip(reached, own.lower, own.upper) - reached)
+        values += directions @ solve_singular(
+            jacobian @ directions, np.clip(reached, wanted.lower, wanted.upper) - reached
+        )
     return None
 
 

@@ -37,9 +37,9 @@ def _in_raw_covariates(model: Model, theta: Floats) -> Floats:
     """Parameters, (..., parameters), for covariates that are neither centred nor scaled."""
     raw = theta.copy()
     for index, regression in enumerate(model.regressions):
-        own, at = raw[..., model.coefficients(index)], regression.predictors - model.size
-        own[..., at >= 0] /= model.covariates.spread[at[at >= 0]]
-        own[..., at == 0] -= (own[..., at >= 0] @ model.covariates.centre[at[at >= 0]])[..., None]
+        slopes, at = raw[..., model.coefficients(index)], regression.predictors - model.size
+        slopes[..., at >= 0] /= model.covariates.spread[at[at >= 0]]
+        slopes[..., at == 0] -= (slopes[..., at >= 0] @ model.covariates.centre[at[at >= 0]])[..., None]
     return raw
 
 
@@ -64,9 +64,13 @@ def to_record(estimate: Estimate) -> dict[str, Any]:
         "enumerated": sorted(model.enumerated),
         "blocks": [[list(key) for key in keys] for keys in model.blocks],
         "regressions": [
-            {"variable": int(own.variable), "predictors": own.predictors.tolist(), "block": own.block}
-            | {"has_variance": bool(own.has_variance), "df": float(df), "inflation": float(inflation)}
-            for own, df, inflation in zip(model.regressions, estimate.df, estimate.inflation, strict=True)
+            {
+                "variable": int(regression.variable),
+                "predictors": regression.predictors.tolist(),
+                "block": regression.block,
+            }
+            | {"has_variance": bool(regression.has_variance), "df": float(df), "inflation": float(inflation)}
+            for regression, df, inflation in zip(model.regressions, estimate.df, estimate.inflation, strict=True)
         ],
         "parameters": _in_raw_covariates(model, estimate.theta).tolist(),
         "directions": _in_raw_covariates(model, estimate.directions()).tolist(),
@@ -112,22 +116,24 @@ def from_record(record: Mapping[str, Any]) -> Estimate:
         tuple(map(_window, record["windows"])),
         Covariates(names, np.zeros(len(names)), np.ones(len(names)), indicators),
         tuple(
-            Regression(int(own["variable"]), np.array(own["predictors"], int), int(own["block"]), own["has_variance"])
-            for own in saved
+            Regression(
+                int(entry["variable"]), np.array(entry["predictors"], int), int(entry["block"]), entry["has_variance"]
+            )
+            for entry in saved
         ),
         tuple(tuple((int(line), str(column)) for line, column in keys) for keys in record["blocks"]),
         frozenset(record["enumerated"]),
     )
     theta = np.array(record["parameters"], dtype=float).reshape(model.parameter_count)
     directions = np.array(record["directions"], dtype=float).reshape(-1, model.parameter_count)
-    df, inflation = (np.array([own[key] for own in saved], dtype=float) for key in ("df", "inflation"))
+    df, inflation = (np.array([entry[key] for entry in saved], dtype=float) for key in ("df", "inflation"))
     in_range = all(
-        0 <= own.variable < model.size
-        and 0 <= own.block < len(model.blocks)
-        and ((own.predictors >= 0) & (own.predictors < model.width)).all()
-        for own in model.regressions
+        0 <= regression.variable < model.size
+        and 0 <= regression.block < len(model.blocks)
+        and ((regression.predictors >= 0) & (regression.predictors < model.width)).all()
+        for regression in model.regressions
     )
-    named = set(indicators) <= set(names) and {own for own, _ in indicators.values()} <= model.enumerated
+    named = set(indicators) <= set(names) and {indicated for indicated, _ in indicators.values()} <= model.enumerated
     if not (in_range and named and model.enumerated <= set(model.index) and (df > 0).all() and (inflation > 0).all()):
         raise ValueError("its regressions do not match its columns")
     if not (np.isfinite(theta).all() and np.isfinite(directions).all()):
@@ -144,11 +150,16 @@ def merged(estimates: Sequence[Estimate]) -> Estimate:
     size, regressions, variables, blocks = sum(model.size for model in models), [], 0, 0
     for model in models:
         place = np.append(
-            variables + np.arange(model.size), [size + names.index(own) for own in model.covariates.names]
+            variables + np.arange(model.size), [size + names.index(name) for name in model.covariates.names]
         )
         regressions += [
-            Regression(int(place[own.variable]), place[own.predictors], blocks + own.block, own.has_variance)
-            for own in model.regressions
+            Regression(
+                int(place[regression.variable]),
+                place[regression.predictors],
+                blocks + regression.block,
+                regression.has_variance,
+            )
+            for regression in model.regressions
         ]
         variables, blocks = variables + model.size, blocks + len(model.blocks)
     indicators = {name: pair for model in models for name, pair in model.covariates.indicators.items()}
@@ -164,5 +175,7 @@ def merged(estimates: Sequence[Estimate]) -> Estimate:
         joined([np.arange(model.parameter_count) >= model.starts[-1] for model in models]), kind="stable"
     )
     directions = block_diag(*(estimate.directions() for estimate in estimates))[:, order]
-    theta, df, inflation = (joined([getattr(own, name) for own in estimates]) for name in ("theta", "df", "inflation"))
+    theta, df, inflation = (
+        joined([getattr(estimate, name) for estimate in estimates]) for name in ("theta", "df", "inflation")
+    )
     return Estimate(whole, theta[order], df, inflation, partial(np.asarray, directions))

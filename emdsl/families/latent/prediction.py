@@ -62,13 +62,15 @@ class Prediction:
         for at, batch in enumerate(dependent.batches if dependent else ()):
             assert dependent is not None
             batch_of[batch.cases], place[batch.cases] = at, np.arange(len(batch.cases))
-            case, own = np.nonzero(batch.slots < dependent.size)
-            slot[batch.cases[case], dependent.variables[batch.slots[case, own]]] = own
+            case, used = np.nonzero(batch.slots < dependent.size)
+            slot[batch.cases[case], dependent.variables[batch.slots[case, used]]] = used
         return batch_of, place, slot
 
     def intervals(self, step: Expectation, cases: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
-        own, cuts = self.cases, step.values.cuts
-        return own.low[cases] + cuts[own.low_cut[cases]], own.high[cases] + cuts[own.high_cut[cases]]
+        cases_all, cuts = self.cases, step.values.cuts
+        return cases_all.low[cases] + cuts[cases_all.low_cut[cases]], cases_all.high[cases] + cuts[
+            cases_all.high_cut[cases]
+        ]
 
     def _alone(self, step: Expectation, cases: Ints | slice) -> tuple[Floats, Floats]:
         """The mean and sd that each variable's regression gives; they are right for the independent variables."""
@@ -89,8 +91,10 @@ class Prediction:
                 variance = variance if batch.pattern is None else variance[batch.pattern]
                 case, slot = np.nonzero(batch.slots < dependent.size)
                 at = batch.cases[case], dependent.variables[batch.slots[case, slot]]
-                own = (values[case, slot] for values in (found.mean, variance, found.site_precision, found.site_shift))
-                centre[at], sd[at] = cavity(*own)
+                posterior = (
+                    values[case, slot] for values in (found.mean, variance, found.site_precision, found.site_shift)
+                )
+                centre[at], sd[at] = cavity(*posterior)
                 mean[at], spread[at] = found.mean[case, slot], np.sqrt(variance[case, slot])
         return Normals(centre, sd, mean, spread)
 
@@ -102,13 +106,13 @@ class Prediction:
             return found
         batch_of, place, slot = self._lookup
         for at, (batch, posterior) in enumerate(zip(dependent.batches, step.posterior.batches, strict=True)):
-            own = np.flatnonzero(batch_of[cases] == at)
-            slots, pattern = slot[cases[own, None], variables], place[cases[own]]
+            in_batch = np.flatnonzero(batch_of[cases] == at)
+            slots, pattern = slot[cases[in_batch, None], variables], place[cases[in_batch]]
             pattern = pattern if batch.pattern is None else batch.pattern[pattern]
             covariance = posterior.covariance[pattern[:, None, None], slots[:, :, None], slots[:, None]]
             sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
             both = (slots[:, :, None] >= 0) & (slots[:, None] >= 0)
-            found[own] = np.where(both, covariance / sd[:, :, None] / sd[:, None], found[own])
+            found[in_batch] = np.where(both, covariance / sd[:, :, None] / sd[:, None], found[in_batch])
         return found
 
     def marginals(self, step: Expectation, shares: Floats, normals: Normals) -> list[Marginal]:
@@ -118,15 +122,15 @@ class Prediction:
             rows = np.flatnonzero(self.cells[:, at] >= 0)
             if not len(rows):
                 continue
-            own = np.flatnonzero((self.cells[cases.row, at] >= 0) & (shares > NEGLIGIBLE))
-            cell = np.searchsorted(rows, cases.row[own])
-            weight = shares[own] / np.bincount(cell, shares[own])[cell]
-            lower, upper = cases.lower[own, at], cases.upper[own, at]
+            likely = np.flatnonzero((self.cells[cases.row, at] >= 0) & (shares > NEGLIGIBLE))
+            cell = np.searchsorted(rows, cases.row[likely])
+            weight = shares[likely] / np.bincount(cell, shares[likely])[cell]
+            lower, upper = cases.lower[likely, at], cases.upper[likely, at]
             variables = np.arange(self.model.first[at], self.model.first[at + 1])
-            centre, sd = (values[own[:, None], variables] for values in (normals.centre, normals.sd))
-            logs = np.zeros((len(own), 1))
+            centre, sd = (values[likely[:, None], variables] for values in (normals.centre, normals.sd))
+            logs = np.zeros((len(likely), 1))
             if window.outcome_count:
-                correlations = self.correlations(step, own, variables)
+                correlations = self.correlations(step, likely, variables)
                 cuts = step.values.cuts[self.model.cut_points(at)]
                 logs = _ordered(centre, sd, cuts) if window.ordered else _sequential(centre / sd, correlations)
             amounts = None
@@ -137,7 +141,7 @@ class Prediction:
                     # Knowing that there is an amount says something about its size.
                     ends = np.concatenate([[-np.inf], cuts, [np.inf]])[amount : amount + 2, None] - centre[:, 0]
                     some, link = interval_moments(*(ends / sd[:, 0])), correlations[:, 0, 1]
-                    link = np.where(cases.bounded[own, variables[0]], 0.0, link)
+                    link = np.where(cases.bounded[likely, variables[0]], 0.0, link)
                     mean, spread = mean + spread * link * some.mean, spread * np.sqrt(1 - link**2 * (1 - some.variance))
                 low, high = window.amount_interval(lower, upper)
                 pinned = ~(low < high)
@@ -150,7 +154,7 @@ class Prediction:
             probabilities *= (weight / probabilities.sum(axis=1))[:, None]
             if window.score is not None:
                 amounts = Amounts(cell, probabilities[:, amount], mean, spread, low, high, lower, upper)
-            summing = from_entries(np.ones(len(own)), cell, np.arange(len(own)), (len(rows), len(own)))
+            summing = from_entries(np.ones(len(likely)), cell, np.arange(len(likely)), (len(rows), len(likely)))
             found.append(Marginal(window, self.cells[rows, at], summing @ probabilities, amounts))
         return found
 
@@ -190,9 +194,9 @@ class Prediction:
             return found
         batch_of, place, _ = self._lookup
         for at, (batch, posterior) in enumerate(zip(dependent.batches, step.posterior.batches, strict=True)):
-            if not len(own := np.flatnonzero(batch_of[chosen] == at)):
+            if not len(in_batch := np.flatnonzero(batch_of[chosen] == at)):
                 continue
-            index = place[chosen[own]]
+            index = place[chosen[in_batch]]
             mean = posterior.mean[index]
             covariance = posterior.covariance[index if batch.pattern is None else batch.pattern[index]]
             low, high = (end[index] for end in dependent.intervals(at, step.values.cuts))
@@ -204,29 +208,29 @@ class Prediction:
                     below, above = ((end[:, slot] - middle) / scale for end in (low, high))
                     value = middle + scale * truncated_normal(below, above, generator)
                 else:
-                    value = mean[:, slot] + np.sqrt(variance) * generator.standard_normal(len(own))
+                    value = mean[:, slot] + np.sqrt(variance) * generator.standard_normal(len(in_batch))
                 rest = slice(slot + 1, None)
                 slopes = covariance[:, slot, rest] / variance[:, None]
                 mean[:, rest] += slopes * (value - mean[:, slot])[:, None]
                 covariance[:, rest, rest] -= slopes[:, :, None] * covariance[:, None, slot, rest]
                 mean[:, slot] = value
             case, slot_of = np.nonzero(batch.slots[index] < dependent.size)
-            found[own[case], dependent.variables[batch.slots[index[case], slot_of]]] = mean[case, slot_of]
+            found[in_batch[case], dependent.variables[batch.slots[index[case], slot_of]]] = mean[case, slot_of]
         return found
 
     def _shown(self, variables: Floats, step: Expectation) -> Floats:
         """(cases, windows): what the windows show of these normal variables."""
         model, shown = self.model, []
         for at, window in enumerate(model.windows):
-            own = variables[:, model.first[at] : model.first[at + 1]]
-            outcome = np.zeros(len(own), dtype=int)
+            behind = variables[:, model.first[at] : model.first[at + 1]]
+            outcome = np.zeros(len(behind), dtype=int)
             if window.outcome_count and window.ordered:
-                outcome = np.searchsorted(step.values.cuts[model.cut_points(at)], own[:, 0])
+                outcome = np.searchsorted(step.values.cuts[model.cut_points(at)], behind[:, 0])
             elif window.outcome_count:
-                outcome = np.argmax(np.column_stack([own > 0, np.ones(len(own))]), axis=1)
+                outcome = np.argmax(np.column_stack([behind > 0, np.ones(len(behind))]), axis=1)
             values = window.outcome_values[outcome]
             shown.append(
-                values if window.score is None else np.where(np.isnan(values), window.amount(own[:, -1]), values)
+                values if window.score is None else np.where(np.isnan(values), window.amount(behind[:, -1]), values)
             )
         return np.array(shown).T
 

@@ -33,7 +33,7 @@ def rows_seen(model: Model, cases: Cases) -> Floats:
 def is_joint(model: Model, index: int) -> bool:
     """Whether a regression shares its block with another column's, or involves another normal variable."""
     regression = model.regressions[index]
-    columns = {model.window_of[own.variable] for own in model.regressions if own.block == regression.block}
+    columns = {model.window_of[other.variable] for other in model.regressions if other.block == regression.block}
     return len(columns) > 1 or bool(model.dependent[regression.variable])
 
 
@@ -44,25 +44,25 @@ def choose_prior(model: Model, cases: Cases, shrunk: Collection[int]) -> Prior:
     design, exact = cases.known[:, model.size :], cases.exact[cases.starts]
     is_level = np.append(np.zeros(model.size, dtype=bool), ((design == 0) | (design == 1)).all(axis=0))
     for index, regression in enumerate(model.regressions):
-        own, joint = model.coefficients(index), is_joint(model, index)
+        span, joint = model.coefficients(index), is_joint(model, index)
         levels, few = is_level[regression.predictors], seen[index] < ROWS_PER_COEFFICIENT * len(regression.predictors)
         # Unless enough rows show the residual itself, unseen predictors can absorb it and its variance run to zero.
         variables = np.append(regression.predictors[regression.predictors < model.size], regression.variable)
         witnessed = np.count_nonzero(exact[:, variables].all(axis=1)) >= len(regression.predictors) + 3
         if index in shrunk or (joint and not regression.has_variance):
-            sd[own] = np.where(levels, LEVEL_SD, SLOPE_SD)
+            sd[span] = np.where(levels, LEVEL_SD, SLOPE_SD)
         elif joint:
             automatic = np.isin([model.names[at] for at in regression.predictors], list(model.covariates.indicators))
-            sd[own] = np.where(automatic, LEVEL_SD, DEPENDENT_AMOUNT_SD if witnessed else INTERCEPT_SD)
+            sd[span] = np.where(automatic, LEVEL_SD, DEPENDENT_AMOUNT_SD if witnessed else INTERCEPT_SD)
             # A level in which the response is never seen must not make its cells arbitrary.
             shown = cases.exact[:, regression.variable] & (cases.regression[:, regression.variable] == index)
             unseen = np.ptp(cases.known[shown][:, regression.predictors], axis=0) == 0 if shown.any() else levels
-            sd[own][levels & unseen] = LEVEL_SD
+            sd[span][levels & unseen] = LEVEL_SD
         else:
             continue
         if few and joint:
-            sd[own] = np.minimum(sd[own], len(regression.predictors) ** -0.5)
-        sd[own][regression.predictors == model.size] = (
+            sd[span] = np.minimum(sd[span], len(regression.predictors) ** -0.5)
+        sd[span][regression.predictors == model.size] = (
             DEPENDENT_AMOUNT_SD if regression.has_variance and witnessed else INTERCEPT_SD
         )
         if regression.has_variance and (few or index in shrunk or not witnessed):
@@ -85,7 +85,7 @@ def starting_values(model: Model, cases: Cases) -> Floats:
         rows = first[cases.bounded[first, variable] & (cases.regression[first, variable] == index)]
         capped, cut = np.isfinite(cases.high[rows, variable]), cases.high_cut[rows, variable]
         cuts = model.cut_points(window) if model.windows[window].ordered else [0]
-        counts = np.array([np.count_nonzero(capped & (cut == own)) for own in cuts]) + 0.5
+        counts = np.array([np.count_nonzero(capped & (cut == point)) for point in cuts]) + 0.5
         points = ndtri(np.cumsum(counts) / (len(rows) + 0.5 * (len(cuts) + 1)))
         theta[model.coefficients(index)][regression.predictors == model.size] = -points[0]
         if len(points) > 1:

@@ -21,12 +21,14 @@ from emdsl.settings import Settings
 class SavedLatent(Parameters):
     def __init__(self, records: Sequence[Mapping[str, Any]]) -> None:
         self.estimates = list(map(from_record, records))
-        self.equations = [{(own["line"], own["column"]) for own in record["equations"]} for record in records]
+        self.equations = [
+            {(equation["line"], equation["column"]) for equation in record["equations"]} for record in records
+        ]
         self.baselines = {str(name) for record in records for name in record["baselines"]}
 
     def conditional(self, system: System, settings: Settings) -> CellDistribution:
         keys = set(map(key_of, system.equations))
-        used = [estimate for estimate, own in zip(self.estimates, self.equations, strict=True) if own & keys]
+        used = [estimate for estimate, fitted in zip(self.estimates, self.equations, strict=True) if fitted & keys]
         estimate = merged(used)
         model = estimate.model
         if len(model.index) < len(model.windows):
@@ -63,9 +65,9 @@ class SavedLatent(Parameters):
                     continue
                 applies = term_values(system, term, rows, {}) != 0
                 for code, name in enumerate(term.names):
-                    own = applies if term.codes is None else applies & (term.codes[rows] == code)
-                    if name not in known and own.any():
-                        raise _unseen(system, int(rows[np.argmax(own)]), name)
+                    at_level = applies if term.codes is None else applies & (term.codes[rows] == code)
+                    if name not in known and at_level.any():
+                        raise _unseen(system, int(rows[np.argmax(at_level)]), name)
 
 
 def _unseen(system: System, position: int, name: str) -> DataError:

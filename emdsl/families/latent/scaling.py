@@ -49,7 +49,7 @@ def with_learned_scores(
     """
     if not ranges:
         return list(windows)
-    amounts = [_amounts(system, window, own) for window, own in zip(windows, rows, strict=True)]
+    amounts = [_amounts(system, window, explained) for window, explained in zip(windows, rows, strict=True)]
     weights = np.ones(len(covariates)) if system.sample_weights is None else system.sample_weights
 
     def as_predictors(at: int, window: Window) -> Floats:
@@ -70,15 +70,17 @@ def with_learned_scores(
     def learned(current: list[Window], alone: bool) -> tuple[float, list[Window]]:
         current, fit = list(current), 0.0
         for at, support in ranges.items():
-            own, terms, others = chosen[at]
-            design = np.hstack([covariates[:, terms], *(as_predictors(other, current[other]) for other in others)])[own]
+            sample, terms, others = chosen[at]
+            design = np.hstack([covariates[:, terms], *(as_predictors(other, current[other]) for other in others)])[
+                sample
+            ]
             link = current[at].piece.transform
-            score = learn_score(link, amounts[at][own], support, design[:, :0] if alone else design, weights[own])
+            score = learn_score(link, amounts[at][sample], support, design[:, :0] if alone else design, weights[sample])
             current[at] = replace(current[at], score=score)
-            values = system.columns[current[at].column].values[own]
-            design, scores = np.column_stack([np.ones(len(own)), design]), score.of_observed(values)
+            values = system.columns[current[at].column].values[sample]
+            design, scores = np.column_stack([np.ones(len(sample)), design]), score.of_observed(values)
             residuals = scores - design @ np.linalg.lstsq(design, scores, rcond=1e-9)[0]
-            fit += score.log_slope(values).sum() - len(own) * np.log(residuals.std() + 1e-12)
+            fit += score.log_slope(values).sum() - len(sample) * np.log(residuals.std() + 1e-12)
         return fit, current
 
     if not any(other in ranges for _, _, others in chosen.values() for other in others):

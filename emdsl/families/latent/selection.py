@@ -62,8 +62,10 @@ def _truncation_matters(system: System, piece: Piece, rows: Mask, support: Suppo
     used = np.flatnonzero(rows & np.isfinite(values))
     used = used[:: max(len(used) // MOST_ROWS, 1)]
     uses = [equation for equation in system.equations if piece in equation.pieces]
-    others = dict.fromkeys(own for equation in uses for own in equation.pieces if own.column != piece.column)
-    design = np.array([own.of(system.columns[own.column].values[used]) for own in others]).reshape(-1, len(used)).T
+    others = dict.fromkeys(other for equation in uses for other in equation.pieces if other.column != piece.column)
+    design = (
+        np.array([other.of(system.columns[other.column].values[used]) for other in others]).reshape(-1, len(used)).T
+    )
     known = np.isfinite(design)
     design = np.where(known, design - np.where(known, design, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1), 0.0)
     design = np.column_stack([np.ones(len(used)), design / (design.std(axis=0) + 1e-300)])
@@ -79,14 +81,14 @@ def check_support(found: Specification) -> None:
     for block, rows in zip(found.blocks, found.block_rows, strict=True):
         names, seen = [piece.column for piece in block.members], []
         for name in names:
-            own = ~np.isnan(system.columns[name].values)
-            own[censored_cells(system, name)] = True
-            if not (own & rows).any():
+            informative = ~np.isnan(system.columns[name].values)
+            informative[censored_cells(system, name)] = True
+            if not (informative & rows).any():
                 raise EstimationError(
                     f"line {block.line}: `{name}` has no observed value on the rows of this equation, so there is "
                     "nothing to estimate it from"
                 )
-            seen.append(own[rows])
+            seen.append(informative[rows])
         together = np.array(seen, dtype=np.float32) @ np.array(seen, dtype=np.float32).T
         for one, other in zip(*np.nonzero(np.triu(together == 0)), strict=True):
             if system.kind(names[one]).skipped is None and system.kind(names[other]).skipped is None:

@@ -46,7 +46,7 @@ class Specification:
         self.ranges: dict[int, Support] = {at: support for at, (_, support) in enumerate(chosen) if support}
         tested = system.rules.states if system.rules else ()
         read = {name for block in blocks for term in block.terms for name in columns_in(term)} | set(tested)
-        self.enumerated = {own.column for own in self.windows if own.score is None and own.column in read}
+        self.enumerated = {window.column for window in self.windows if window.score is None and window.column in read}
         self.terms = [term for block, _ in self._each_block() for term in block.terms if not self._variable_of(term)]
 
     def _each_block(self) -> Iterator[tuple[Block, Mask]]:
@@ -64,7 +64,7 @@ class Specification:
 
     def check(self) -> None:
         for block, rows in self._each_block():
-            for term, name in ((own, name) for own in block.terms for name in sorted(columns_in(own))):
+            for term, name in ((outer, name) for outer in block.terms for name in sorted(columns_in(outer))):
                 missing = self.system.columns[name].missing
                 if not len(missing := missing[rows[missing]]):
                     continue
@@ -111,11 +111,13 @@ class Specification:
             for name, value in _indicators(window)
         }
         covariates, design = self._covariates(centred, indicators)
-        windows = [standardised(system, own, rows, centred) for own, rows in zip(self.windows, self.rows, strict=True)]
+        windows = [
+            standardised(system, window, rows, centred) for window, rows in zip(self.windows, self.rows, strict=True)
+        ]
         windows = with_learned_scores(system, windows, self.ranges, self.rows, design)
         keys = tuple(block.equations for block in self.blocks)
         model = Model(tuple(windows), covariates, (), keys, frozenset(enumerated))
-        regressions = (own for at in range(len(self.blocks)) for own in self._regressions(model, at))
+        regressions = (regression for at in range(len(self.blocks)) for regression in self._regressions(model, at))
         return replace(model, regressions=tuple(regressions))
 
     def _affordable_factors(self) -> set[str]:
@@ -127,7 +129,9 @@ class Specification:
         for name in self.enumerated:
             cases *= options(self.windows[self.index[name]])
         most = max(1.5 * cases.sum(), min(CASES_PER_ROW * len(cases), AFFORDABLE_CASES))
-        candidates = [own for own in self.windows if not own.ordered and own.column in joint - self.enumerated]
+        candidates = [
+            window for window in self.windows if not window.ordered and window.column in joint - self.enumerated
+        ]
         for window in sorted(candidates, key=lambda window: (options(window).sum() - len(cases)) / window.size):
             if (more := cases * options(window)).sum() <= most:
                 cases = more
@@ -176,10 +180,10 @@ class Specification:
         for window in sorted((model.windows[self.index[piece.column]] for piece in block.members), key=rank):
             # Cut points and learned maps have an origin of their own.
             floating = len(window.outcomes) > 2 or (window.score is not None and not window.score.is_linear)
-            own = [model.size, *predictors] if floating and model.size not in predictors else predictors
+            used = [model.size, *predictors] if floating and model.size not in predictors else predictors
             for variable in variables(window):
                 is_amount = window.score is not None and variable == variables(window)[-1]
-                yield Regression(variable, np.array(own, dtype=np.int64), at, is_amount)
+                yield Regression(variable, np.array(used, dtype=np.int64), at, is_amount)
             as_levels = rank(window)[0] == 0 and len(block.members) > 1
             earlier.add(window.column)
             if any(window.column in columns and columns <= earlier for columns in identities):
@@ -227,14 +231,14 @@ def without_aliases(model: Model, cases: Cases) -> Model:
         applies = cases.regression[:, regression.variable] == index
         if regression.block not in products:
             products[regression.block] = design[applies].T @ design[applies]
-        own = regression.predictors[regression.predictors >= model.size] - model.size
-        own = own[_independent(products[regression.block][own[:, None], own])]
+        covariates = regression.predictors[regression.predictors >= model.size] - model.size
+        covariates = covariates[_independent(products[regression.block][covariates[:, None], covariates])]
         seen = applies & informative[:, regression.variable]
-        if automatic[own].any() and len(rows := design[seen & certain][:, own]) > 5 * len(own):
-            own = own[~(automatic[own] & (rows == 1).all(axis=0))]
+        if automatic[covariates].any() and len(rows := design[seen & certain][:, covariates]) > 5 * len(covariates):
+            covariates = covariates[~(automatic[covariates] & (rows == 1).all(axis=0))]
         variables = regression.predictors[regression.predictors < model.size]
         variables = variables[informative[:, variables][seen].any(axis=0)]
-        kept = np.isin(regression.predictors, np.append(variables, own + model.size))
+        kept = np.isin(regression.predictors, np.append(variables, covariates + model.size))
         regressions.append(replace(regression, predictors=regression.predictors[kept]))
     return replace(model, regressions=tuple(regressions))
 

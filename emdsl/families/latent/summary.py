@@ -40,14 +40,17 @@ class Report:
         vectors = -values.slopes
         vectors[np.arange(len(vectors)), model.variables] = 1.0
         for at, block in enumerate(self.blocks):
-            own = [index for index, regression in enumerate(model.regressions) if regression.block == at]
-            mutual = model.has_variance[own].all()
-            precision = (vectors[own].T / values.variances[own]) @ vectors[own] if mutual else vectors
-            for index in own if not block.implicit else ():
+            members = [index for index, regression in enumerate(model.regressions) if regression.block == at]
+            mutual = model.has_variance[members].all()
+            precision = (vectors[members].T / values.variances[members]) @ vectors[members] if mutual else vectors
+            for index in members if not block.implicit else ():
                 variable, predictors = model.variables[index], model.regressions[index].predictors
                 row = -precision[variable] / precision[variable, variable] if mutual else -vectors[index]
                 if mutual:
-                    every = [*model.variables[own], *(p for other in own for p in model.regressions[other].predictors)]
+                    every = [
+                        *model.variables[members],
+                        *(p for other in members for p in model.regressions[other].predictors),
+                    ]
                     predictors = np.array([other for other in dict.fromkeys(every) if other != variable], dtype=int)
                 yield model.names[variable], block.line, *self._raw(variable, predictors, row, values.cuts)
 
@@ -56,7 +59,7 @@ class Report:
         predictors = predictors[np.argsort(predictors != model.size, kind="stable")]
         estimates = row[predictors] * self.spread[variable] / self.spread[predictors]
         estimates[predictors == model.size] += self.centre[variable] - estimates @ self.centre[predictors]
-        terms, at = [model.names[own] for own in predictors], model.window_of[variable]
+        terms, at = [model.names[predictor] for predictor in predictors], model.window_of[variable]
         window = model.windows[at]
         if window.ordered and len(window.outcomes) > 2 and variable == model.first[at] and terms[:1] == [INTERCEPT]:
             names = [f"{one}|{other}" for one, other in zip(window.labels, window.labels[1:], strict=False)]
@@ -66,14 +69,17 @@ class Report:
     def regressions(self, theta: Floats, root: Floats, inflation: Floats) -> tuple[Regression, ...]:
         """Standard errors by the delta method; `root` is a square root of the parameters' covariance."""
         found = list(self._each(theta))
-        flat, variances = joined([own[3] for own in found]), 0.0
+        flat, variances = joined([entry[3] for entry in found]), 0.0
         for direction in root.T:
             variances = (
-                variances + ((joined([own[3] for own in self._each(theta + NUDGE * direction)]) - flat) / NUDGE) ** 2
+                variances
+                + ((joined([entry[3] for entry in self._each(theta + NUDGE * direction)]) - flat) / NUDGE) ** 2
             )
-        errors = np.split(np.sqrt(variances + 0 * flat), np.cumsum([len(own[3]) for own in found])[:-1])
+        errors = np.split(np.sqrt(variances + 0 * flat), np.cumsum([len(entry[3]) for entry in found])[:-1])
         reported = [
-            own for own, r in zip(inflation, self.model.regressions, strict=True) if not self.blocks[r.block].implicit
+            ratio
+            for ratio, r in zip(inflation, self.model.regressions, strict=True)
+            if not self.blocks[r.block].implicit
         ]
         return tuple(
             Regression(response, line, tuple(terms), estimates + 0.0, se * np.sqrt(factor))
@@ -94,9 +100,9 @@ def log_likelihood(system: System, likelihood: Likelihood, point: Point) -> floa
     weights = likelihood.case_weights(point.step)
     for window, stop in zip(model.windows, model.first[1:], strict=True):
         if window.score is not None:
-            own = cases.exact[:, stop - 1] & (cases.regression[:, stop - 1] >= 0)
-            values = system.columns[window.column].values[cases.position[own]]
-            total += float(weights[own] @ window.score.log_slope(values))
+            observed = cases.exact[:, stop - 1] & (cases.regression[:, stop - 1] >= 0)
+            values = system.columns[window.column].values[cases.position[observed]]
+            total += float(weights[observed] @ window.score.log_slope(values))
     return float(total)
 
 
@@ -106,9 +112,13 @@ def moments(likelihood: Likelihood, point: Point) -> tuple[tuple[str, ...], Floa
     plain = all(window.is_plain for window in model.windows) and model.dependent.all()
     if not plain or dependent is None or point.step.posterior is None or len(dependent.active) > 1:
         return (), np.zeros(0), np.zeros((0, 0))
-    weights, (centre, spread), own = likelihood.case_weights(point.step), scales(model), slice(model.size)
-    means = weights @ point.step.posterior.means[:, own] / weights.sum()
-    covariances = dependent.products(point.step.posterior, weights)[0][own, own] / weights.sum() - np.outer(
+    weights, (centre, spread), amounts = likelihood.case_weights(point.step), scales(model), slice(model.size)
+    means = weights @ point.step.posterior.means[:, amounts] / weights.sum()
+    covariances = dependent.products(point.step.posterior, weights)[0][amounts, amounts] / weights.sum() - np.outer(
         means, means
     )
-    return tuple(model.names[own]), centre[own] + spread[own] * means, covariances * np.outer(spread[own], spread[own])
+    return (
+        tuple(model.names[amounts]),
+        centre[amounts] + spread[amounts] * means,
+        covariances * np.outer(spread[amounts], spread[amounts]),
+    )
