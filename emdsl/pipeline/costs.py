@@ -55,8 +55,8 @@ class Solved:
 def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> list[dict[str, Any]]:
     """Without `settings`, no cost is worked out."""
     model = solved[0].plan.data.model
-    cells = sum(len(group.plan.presolved.system.cells) for group in solved)
-    skipped = settings is not None and bool(model.totals) and cells > MOST_CELLS_PRICED
+    free_cells = sum(len(group.plan.presolved.system.cells) for group in solved)
+    skipped = settings is not None and bool(model.totals) and free_cells > MOST_CELLS_PRICED
     settings = None if skipped else settings
     states = [(group.binding(), group.plan.system.constraints.violation(group.final)) for group in solved]
     records = []

@@ -6,6 +6,8 @@ from scipy.optimize import linprog
 from support import codes, fit, nan
 from totals.layouts import TOTALS, published, sums
 
+from emdsl.numerics import bordered
+
 
 @pytest.mark.parametrize("within, unit", [(0, 1), (0, 1e9), (0, 1e-6), (2, 1)])
 @pytest.mark.parametrize("seed", range(3))
@@ -47,3 +49,13 @@ def test_a_nonlinear_rule_is_left_out_with_a_warning():
     table = {"x": [1, 2, 1, 2, nan], "y": [2, 1, 1, 2, nan]}
     result = fit("var x, y; x, y ~ 1; x, y >= 0; x * y <= 9", table, ranges=True)
     assert codes(result) == ["approximate_ranges"] and result.cells.least.tolist() == [0, 0]
+
+
+def test_an_audit_needs_no_equation(monkeypatch):
+    table, model = published(0, hidden=0.75), "var y; " + TOTALS.format(within="")
+    expected = fit(f"{model}; y ~ 1", table, ranges=True, costs=False).cells
+    monkeypatch.setattr(bordered, "FEW_ROWS", 0)
+    result = fit(model, table, ranges=True, costs=False)
+    assert codes(result) == ["not_unique"] and "any values" in result.parts[0].reason
+    np.testing.assert_allclose(result.cells[["least", "greatest"]], expected[["least", "greatest"]])
+    np.testing.assert_allclose(sums(table) @ result.data.y, 0, atol=1e-6)

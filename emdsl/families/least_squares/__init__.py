@@ -62,8 +62,9 @@ class LeastSquaresFamily(Family):
 
     def fit(self, system: System, settings: Settings) -> Fitted:
         from emdsl.families.least_squares.fit import LeastSquaresFit
+        from emdsl.families.unmodelled import ArbitraryValues
 
-        return LeastSquaresFit(system, settings)
+        return ArbitraryValues.if_large(system, settings) or LeastSquaresFit(system, settings)
 
     def refit(self, system: System, settings: Settings) -> Fitted:
         from emdsl.families.least_squares.fit import LeastSquaresFit
