@@ -46,6 +46,18 @@ def test_one_equation_is_a_tobit_regression(limit):
     )
 
 
+def test_the_trace_and_the_moments_describe_the_uncensored_column():
+    frame = detection_limit()
+    result, (theta, _, _) = solve(TOBIT, frame, trace=True), tobit(frame)
+    steps = result.to_dict()["trace"]
+    assert len(steps) == result.iterations + 1 and steps[-1]["coefficients"]["y ~ x"] == pytest.approx(theta[1])
+    assert steps[0]["minus_2_log_likelihood"] > steps[-1]["minus_2_log_likelihood"] == -2 * result.log_likelihood
+    assert result.means["y"] == pytest.approx(theta[0] + theta[1] * frame.x.mean())
+    assert result.covariances["y"]["y"] == pytest.approx(
+        theta[1] ** 2 * frame.x.var(ddof=0) + np.exp(2 * theta[2]), 1e-5
+    )
+
+
 def test_weights_divide_the_variance_of_censored_cells_too():
     frame = detection_limit().assign(w=np.resize([1.0, 4.0], 200))
     found = coefficients(solve(TOBIT + "; weights w", frame), "y")

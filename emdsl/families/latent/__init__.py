@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 class LatentFamily(Family):
     priority = 10
+    traces_iterations = True
     features = COMPILED_FEATURES | {
         *("code range", "censored", "ordered", "factor response", "either-or", "category total", "sample weights"),
         *("levels", "hidden factor", "gaps", "undecided condition"),

@@ -40,6 +40,7 @@ class LatentFit(Fitted):
     def __init__(self, specification: Specification, settings: Settings) -> None:
         system = self.system = specification.system
         self.blocks, self.clock = specification.blocks, settings.clock
+        self._in_every_block = np.asarray(np.all(specification.block_rows, axis=0))
         model = specification.model()
         positions = np.flatnonzero(np.any(specification.block_rows, axis=0))
         cases = build_cases(system, model, cell_bounds(system, model.windows, censoring_only=True), positions)
@@ -169,12 +170,15 @@ class LatentFit(Fitted):
         # With censored cells the convention is the plain maximum likelihood error.
         cases = self.likelihood.evidence.cases
         inflation = np.where(cases.bounded[:, self.model.variables].any(axis=0), 1.0, self.estimate.inflation)
+        report, history = summary.Report(self.model, self.blocks), self.maximum.history
+        log_likelihood = summary.log_likelihood(self.system, self.likelihood, point)
         likelihood = estimates.Likelihood(
-            summary.log_likelihood(self.system, self.likelihood, point),
-            self.maximum.iterations,
-            *summary.moments(self.likelihood, point),
+            log_likelihood,
+            len(history) - 1,
+            *summary.moments(Predictive(self.system, self.estimate, settings), self._in_every_block),
+            summary.trace(report, history, log_likelihood - point.log_likelihood) if settings.trace else (),
         )
-        regressions = summary.Report(self.model, self.blocks).regressions(point.step.theta, self.root, inflation)
+        regressions = report.regressions(point.step.theta, self.root, inflation)
         return FitSummary(
             np.nan,
             round(self.estimate.df.sum()),

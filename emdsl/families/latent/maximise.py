@@ -13,6 +13,7 @@ from emdsl.numerics.arrays import Floats
 from emdsl.settings import Clock
 
 MOST_ITERATIONS = 500
+MOST_EM_STEPS = 60
 MEMORY = 25
 LONGEST_STEP = 2.0  # in a log variance or a log gap
 
@@ -20,7 +21,7 @@ LONGEST_STEP = 2.0  # in a log variance or a log gap
 @dataclass(frozen=True)
 class Maximum:
     point: Point
-    iterations: int
+    history: list[tuple[Floats, float]]  # the parameters and log-likelihood at the start and after each step
     converged: bool
 
 
@@ -47,7 +48,9 @@ def _inverse(block: Floats) -> Floats:
 
 def maximise(likelihood: Likelihood, theta: Floats, clock: Clock, tolerance: float) -> Maximum:
     """It stops when a further step promises to raise the log-likelihood by less than `tolerance`."""
-    point, iterations = _approach(likelihood, likelihood.at(theta, sweeps=2), clock)
+    point = likelihood.at(theta, sweeps=2)
+    history = [(theta, point.log_likelihood)]
+    point = _approach(likelihood, point, clock, history)
     pairs: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
     for iteration in range(MOST_ITERATIONS):
         clock.remaining()
@@ -56,10 +59,10 @@ def maximise(likelihood: Likelihood, theta: Floats, clock: Clock, tolerance: flo
         direction = _direction(point.gradient, pairs, metric)
         promised = float(point.gradient @ direction)
         if promised < 2 * tolerance and (len(pairs) > 2 or promised < 1e-2 * tolerance):
-            return Maximum(point, iterations + iteration, True)
+            return Maximum(point, history, True)
         moved = _search(likelihood, point, direction, promised)
         if moved is None and not pairs:
-            return Maximum(point, iterations + iteration, promised < 0.1)
+            return Maximum(point, history, promised < 0.1)
         if moved is None:
             # The sites lag behind the parameters, so bring them up to date before giving up.
             pairs.clear()
@@ -69,18 +72,17 @@ def maximise(likelihood: Likelihood, theta: Floats, clock: Clock, tolerance: flo
         if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
             pairs.append((step, change))
         point = moved
-    return Maximum(point, iterations + MOST_ITERATIONS, promised < 0.1)
+        history.append((point.step.theta, point.log_likelihood))
+    return Maximum(point, history, promised < 0.1)
 
 
-def _approach(likelihood: Likelihood, point: Point, clock: Clock) -> tuple[Point, int]:
+def _approach(likelihood: Likelihood, point: Point, clock: Clock, history: list[tuple[Floats, float]]) -> Point:
     """M-steps for the dependent regressions until their variances settle, since those set the metric's scale."""
     model, dependent, prior = likelihood.model, likelihood.evidence.dependent, likelihood.prior
-    iterations = 0
-    while iterations < 60:
-        iterations += 1
+    for _ in range(MOST_EM_STEPS):
         clock.remaining()
         if dependent is None or point.sums is None or point.step.posterior is None:
-            return point, 0
+            return point
         step = Metric(likelihood.curvatures(point)).times(point.gradient)
         step[model.starts[-1] :] = 0.0
         step[model.log_variances] = np.clip(step[model.log_variances], -1.0, 1.0)
@@ -99,9 +101,10 @@ def _approach(likelihood: Likelihood, point: Point, clock: Clock) -> tuple[Point
         if moved is None or moved.objective < point.objective:
             break
         point = moved
+        history.append((theta, point.log_likelihood))
         if change < 0.15:
             break
-    return point, iterations
+    return point
 
 
 def _direction(gradient: Floats, pairs: deque[tuple[Floats, Floats]], metric: Metric) -> Floats:

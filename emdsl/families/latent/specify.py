@@ -130,7 +130,9 @@ class Specification:
             cases *= options(self.windows[self.index[name]])
         most = max(1.5 * cases.sum(), min(CASES_PER_ROW * len(cases), AFFORDABLE_CASES))
         candidates = [
-            window for window in self.windows if not window.ordered and window.column in joint - self.enumerated
+            window
+            for window in self.windows
+            if window.size > 1 and not window.ordered and window.column in joint - self.enumerated
         ]
         for window in sorted(candidates, key=lambda window: (options(window).sum() - len(cases)) / window.size):
             if (more := cases * options(window)).sum() <= most:

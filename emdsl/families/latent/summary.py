@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from emdsl.compile.equations import INTERCEPT
-from emdsl.families.latent.blocks import Block
+from emdsl.families.latent.blocks import Block, is_main_effect
+from emdsl.families.latent.copula import correlation_matrix
+from emdsl.families.latent.estimates import Predictive
 from emdsl.families.latent.likelihood import Likelihood, Point
 from emdsl.families.latent.model import Model
+from emdsl.families.latent.scores import on_link_scale
 from emdsl.inference.estimates import Coefficients, Regression
 from emdsl.ir.system import System
-from emdsl.numerics.arrays import Floats, Ints, joined
+from emdsl.numerics.arrays import Floats, Ints, Mask, from_entries, joined
 
 NUDGE = 1e-4  # of a standard error
 
@@ -106,19 +111,56 @@ def log_likelihood(system: System, likelihood: Likelihood, point: Point) -> floa
     return float(total)
 
 
-def moments(likelihood: Likelihood, point: Point) -> tuple[tuple[str, ...], Floats, Floats]:
-    """The expected means and covariances of a joint model in which every column is a plain amount."""
-    model, dependent = likelihood.model, likelihood.evidence.dependent
-    plain = all(window.is_plain for window in model.windows) and model.dependent.all()
-    if not plain or dependent is None or point.step.posterior is None or len(dependent.active) > 1:
+def moments(given: Predictive, rows: Mask) -> tuple[tuple[str, ...], Floats, Floats]:
+    """The expected means and covariances of the numeric columns, on their link scale, over these `rows`, (rows,)."""
+    system, model = given.system, given.estimate.model
+    pieces = {window.column: window.piece for window in model.windows}
+    for term in (term for equation in system.equations for term in equation.terms):
+        if is_main_effect(term) and term.pieces:
+            pieces.setdefault(term.pieces[0].column, term.pieces[0])
+    means, sd = np.full(len(system.cells), np.nan), np.zeros(len(system.cells))
+    for marginal in given.marginals:
+        window, amounts = marginal.window, marginal.amounts
+        if window.piece.transform != "identity":
+            if window.score is None or amounts is None or window.outcomes:
+                continue
+            lower, upper = on_link_scale(window.piece.transform, np.array([amounts.lower, amounts.upper]))
+            window = replace(window, score=replace(window.score, link="identity"), whole=False, coarse=False)
+            marginal = replace(marginal, window=window, amounts=replace(amounts, lower=lower, upper=upper))
+        means[marginal.cells], sd[marginal.cells] = marginal.moments()
+
+    names: list[str] = []
+    table, place = [], np.full(len(sd), -1)
+    for name in (name for name in system.variables if name in pieces and not system.kind(name).levels):
+        column = system.columns[name]
+        values = pieces[name].of(column.values).copy()
+        values[column.missing] = means[column.cells]
+        if np.isfinite(values[rows]).all() and system.kind(name).skipped is None:
+            place[column.cells[rows[column.missing]]] = len(names)
+            names.append(pieces[name].label)
+            table.append(values[rows])
+    weights = rows * (1.0 if system.sample_weights is None else system.sample_weights)
+    if not names or not weights.any():
         return (), np.zeros(0), np.zeros((0, 0))
-    weights, (centre, spread), amounts = likelihood.case_weights(point.step), scales(model), slice(model.size)
-    means = weights @ point.step.posterior.means[:, amounts] / weights.sum()
-    covariances = dependent.products(point.step.posterior, weights)[0][amounts, amounts] / weights.sum() - np.outer(
-        means, means
-    )
-    return (
-        tuple(model.names[amounts]),
-        centre[amounts] + spread[amounts] * means,
-        covariances * np.outer(spread[amounts], spread[amounts]),
+    weights = weights / weights.sum()
+    centre = np.array(table) @ weights[rows]
+    deviations = np.array(table) - centre[:, None]
+    covariances = (deviations * weights[rows]) @ deviations.T
+    if len(cells := np.flatnonzero(place >= 0)):
+        position = given.prediction.positions[given.prediction.row_of_cell[cells]]
+        loadings = from_entries(sd[cells] * np.sqrt(weights[position]), cells, place[cells], (len(sd), len(names)))
+        within = correlation_matrix(given.prediction, given.step, given.normals, given.shares, place >= 0)
+        covariances += (loadings.T @ within @ loadings).toarray()
+    return tuple(names), centre, covariances
+
+
+def trace(report: Report, history: Sequence[tuple[Floats, float]], offset: float) -> tuple[dict[str, Any], ...]:
+    """From each iteration's parameters and log-likelihood, which `offset` takes to the data's units."""
+    return tuple(
+        {
+            "iteration": iteration,
+            "minus_2_log_likelihood": -2 * (value + offset),
+            "coefficients": {f"{key[1]} ~ {key[2]}": estimate for key, estimate in report.named(theta).items()},
+        }
+        for iteration, (theta, value) in enumerate(history)
     )
