@@ -189,11 +189,12 @@ def world_bank() -> None:
         return print(f"skipped: {path.name} is absent")
     with tempfile.TemporaryDirectory() as folder:
         (model := Path(folder) / "gdp.emm").write_text(GDP)
-        output, started = Path(folder) / "filled.csv", time.perf_counter()
+        output, started = Path(folder) / "filled.csv", sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         subprocess.run(
             [sys.executable, "-m", "emdsl", "solve", model, path, "-o", output], check=True, capture_output=True
         )
-        target("World Bank: seconds on the clock for the command", time.perf_counter() - started, most=10)
+        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - started
+        target("World Bank: seconds for the whole command", seconds, most=10)
         somalia = pd.read_csv(output, skiprows=4, index_col=0).loc["Somalia"]
     target("Somalia, 2012 over 2013", somalia["2012"] / somalia["2013"], least=0.8, most=1.2)
 
@@ -248,13 +249,19 @@ def scaling() -> None:
             command = [sys.executable, "-c", f"import series; series._measure(*{shape}, {terms!r})"]
             printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=Path(__file__).parent).stdout
             found[shape] = np.array(printed.split(), dtype=float)
-            rows.append([f"`{terms}`", f"{shape[0]:,} × {shape[1]}", *(f"{figure:,.1f}" for figure in found[shape])])
+            rows.append(
+                [
+                    "units and years" if "year" in terms else "units",
+                    f"{shape[0]:,} × {shape[1]}",
+                    *(f"{figure:,.1f}" for figure in found[shape]),
+                ]
+            )
         for shape, what in (((1_000, 50), "units"), ((10_000, 5), "periods")):
             seconds, _, added = found[10_000, 50] / found[shape]
             target(f"{terms}: time for ten times the {what}", seconds, most=12)
             target(f"{terms}: added memory for ten times the {what}", added, most=12)
         target(f"{terms}: peak gigabytes", found[10_000, 50][1] / 1024, most=3)
-    table(["terms", "units × periods", "seconds", "peak MB", "added MB"], rows)
+    table(["effects of", "units × periods", "seconds", "peak MB", "added MB"], rows)
 
 
 PARTS = {part.__name__: part for part in (panels, amelia, lme4, world_bank, scaling)}
