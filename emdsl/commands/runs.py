@@ -51,7 +51,7 @@ class Timeline:
         free, hidden, failures = may_hide.ravel()[self.cells], np.zeros(missing.size, dtype=bool), 0
         while wanted > 0 and len(runs) and failures < TRIES:
             column, first, length = runs[generator.integers(len(runs))]
-            place = self._place(free[:, column], first, length, generator)
+            place = self._place(free[:, column], holes[:, column], first, length, generator)
             failures = failures + 1 if place is None else 0
             if place is not None:
                 pattern = np.resize(holes[first : first + length], free[place].shape) & free[place]
@@ -60,11 +60,17 @@ class Timeline:
                 wanted -= int((pattern & counted[place]).sum())
         return hidden.reshape(missing.shape)
 
-    def _place(self, free: Mask, first: int, length: int, generator: np.random.Generator) -> slice | None:
-        """Known points for a copy of this run, with a known point on each side on which the original has one."""
+    def _place(self, free: Mask, holes: Mask, first: int, length: int, generator: np.random.Generator) -> slice | None:
+        """Known points for a copy of this run, with a known point on each side on which the original has one.
+
+        A run at an end goes to the end of a series' known values. The few series that are known to the very end are
+        not like those that stop early.
+        """
         opens, closes = first == self.ends[self.unit[first]], first + length == self.ends[self.unit[first] + 1]
         for point in generator.integers(len(free), size=TRIES):
             begins, stops = self.ends[self.unit[point] : self.unit[point] + 2]
+            if (opens or closes) and len(known := np.flatnonzero(~holes[begins:stops])):
+                begins, stops = begins + known[0], begins + known[-1] + 1
             start = begins if opens else stops - length if closes else point
             stop = stops if closes else start + length
             low, high = start - (not opens), stop + (not closes)

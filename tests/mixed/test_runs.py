@@ -21,7 +21,7 @@ def test_hidden_runs_have_the_lengths_and_places_of_real_ones():
     hidden = line.hide_runs(missing, ~missing, np.array([True, False]), 100, np.random.default_rng(0))
     _, first, length = line.runs(hidden | missing, np.array([True, False])).T
     assert 100 <= hidden[:, 0].sum() < 105 and not (hidden & missing).any()
-    assert set(length) == {3, 5} and ((first % 20 == 17) == (length == 3)).all()
+    assert set(length[first // 20 != 1]) == {3, 5} and ((first + length) % 20 == 0).tolist() == (length != 5).tolist()
     assert hidden[:, 1].sum() == 5 * ((length == 5).sum() - 1)
 
 
@@ -52,3 +52,9 @@ def test_validate_hides_whole_groups_of_a_constant():
     frame["y"] = frame.groupby("school").y.transform("mean").mask(frame.school.isin(["s0", "s1"]))
     model = "var y, x\nfactor school\nmethod em\ny ~ x\nconstant y by school"
     assert pd.Series(emdsl.validate(model, frame, rounds=2, jobs=1).scores.cells).tolist() == [36, 36]
+
+
+def test_a_run_at_the_end_is_hidden_in_series_that_stop_early_too():
+    missing = np.tile(np.arange(20) >= 16, 30)[:, None]
+    hidden = timeline(30, 20).hide_runs(missing, ~missing, np.array([True]), 40, np.random.default_rng(0))
+    assert hidden.reshape(30, 20).sum(axis=0).tolist() == [0] * 12 + [10] * 4 + [0] * 4
