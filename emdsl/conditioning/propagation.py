@@ -34,6 +34,14 @@ class NotSettled(EstimationError):
     """Expectation propagation did not converge."""
 
 
+def _shared_widths(pattern: Sparse, width: Floats, modelled: Mask) -> Floats:
+    """A cell with no equation varies about as much as the cells that share a row with it."""
+    if not modelled.all():
+        shared = pattern.T @ (pattern @ (width * modelled)) * reciprocal(pattern.T @ (pattern @ (~modelled * 1.0)))
+        width = np.where(modelled, width, shared)
+    return np.where(width > 0, width, width.max(initial=0.0) or 1.0)
+
+
 def _nearly_all_settled(gaps: Floats, revision: float, iteration: int) -> bool:
     """Among thousands of linked cells, a few have two modes and creep or swing between them long after the rest."""
     if iteration < PATIENCE:
@@ -116,11 +124,7 @@ class Propagation:
         below, above = (self.transform.to_data(index, mean + sign * deviation) for sign in (-1, 1))
         values, width = (below + above) / 2 if start is None else start, (above - below) / 2
         jacobian = abs(self.constraints.function.jacobian(values))
-        if not modelled.all():
-            # A cell with no equation varies about as much as the cells that share a row with it.
-            shared = jacobian.T @ (jacobian @ width) * reciprocal(jacobian.T @ (jacobian @ (~modelled * 1.0)))
-            width = np.where(modelled, width, shared)
-        width = np.where(width > 0, width, width.max(initial=0.0) or 1.0)
+        width = _shared_widths(jacobian, width, modelled)
         if start is None:
             values = inside(np.where(modelled, values, 0.0), cells.lower, cells.upper, width)
             ends = np.where(free, -np.inf, cells.lower), np.where(free, np.inf, cells.upper)
@@ -128,6 +132,12 @@ class Propagation:
             if len(region.row_lower) and (raked := rake(region, values, give)) is not None:
                 values = raked
         values = inside(values, cells.lower, cells.upper, width)
+        if not modelled.all():  # a total may have put its parts far above where the equations expected them
+            here = self.transform.to_latent(index, values)
+            with np.errstate(invalid="ignore"):
+                below, above = (self.transform.to_data(index, here + sign * deviation) for sign in (-1, 1))
+                local = np.nan_to_num((above - below) / 2, posinf=0.0)
+            width = _shared_widths(jacobian, np.maximum(width, local), modelled)
         slacks = self.constraints.function.value(values)[self.loose]
         spread = np.where(modelled, deviation, np.where(self.curved[: self.count], 1.0, width))
         return np.append(values, slacks), np.append(spread, np.maximum((jacobian @ width)[self.loose], 1e-300))

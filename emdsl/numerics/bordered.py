@@ -36,6 +36,7 @@ EMPTY_PIVOT = 1e-6  # for a node with no precision of its own, in units of `scal
 RIDGE = 1e-11  # for the others, as a share of the diagonal
 LARGEST_BLOCK = 100  # of leading nodes that are linked to each other
 SOLVES_AT_ONCE = 64
+MOST_PROJECTIONS = 60
 MOST_REMEMBERED = 8
 
 Work = TypeVar("Work")
@@ -130,8 +131,12 @@ class BorderedFactor:
     def _null_vectors(self) -> Floats:
         """What is left of random vectors once all that the matrix determines is taken out, in units of `scale`."""
         probes = np.random.default_rng(0).standard_normal((self.size, 2)) * self.scale[:, None]
-        for _ in range(4):
-            probes = probes - self._factored.solve(self.matrix @ probes)
+        # A true null direction keeps its length. One that the ridge only rivals goes on shrinking.
+        for _ in range(MOST_PROJECTIONS):
+            removed = self._factored.solve(self.matrix @ probes)
+            probes = probes - removed
+            if np.abs(removed / self.scale[:, None])[: self.positive].max(initial=0.0) < 1e-5:
+                break
         return probes / self.scale[:, None]
 
     @property
