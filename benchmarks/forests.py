@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import os
 import pickle
+import subprocess
 import sys
 import tempfile
 import time
@@ -198,7 +199,11 @@ def _mice(frame: pd.DataFrame, method: str) -> Filling:
             "codes <- function(column) if (is.factor(column)) as.numeric(as.character(column)) else column; "
             "writeBin(unlist(lapply(complete(fit, 'all'), lapply, codes), use.names = FALSE), given[1])"
         )
-        seconds = float(run_r(code, path).split()[-1])
+        try:
+            seconds = float(run_r(code, path).split()[-1])
+        except subprocess.CalledProcessError as error:
+            print(f"mice {method} gave no result: {' '.join(error.stderr.split())}")
+            return Filling(frame, np.nan)
         draws = np.fromfile(path).reshape(-1, *frame.shape[::-1]).transpose(0, 2, 1)
     agreeing = (draws[:, None] == draws[None]).sum(axis=0)
     commonest = np.take_along_axis(draws, agreeing.argmax(axis=0)[None], axis=0)[0]

@@ -107,11 +107,11 @@ def compare(names: Iterable[str], masks: int, dependent: bool = False) -> tuple[
     rows = [
         [
             name,
-            *(f"{ratio:.2f}" for ratio in ratios),
+            *("no fit" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios),
             *("" if np.isnan(share) else f"{share:.1%}" for share in wrong[:2]),
         ]
         for name, ratios, wrong in zip(
-            [*names, "mean"], [*numbers, numbers.mean(axis=0)], [*categories, np.nanmean(categories, 0)], strict=True
+            [*names, "mean"], [*numbers, np.nanmean(numbers, 0)], [*categories, np.nanmean(categories, 0)], strict=True
         )
     ]
     table(["table", "mixture", *peers(), "wrong levels: mixture", "missForest"], rows)
