@@ -17,6 +17,7 @@ from emdsl.syntax import quote_name
 
 MOST_IN_MIXTURE, MOST_IN_NORMAL, MOST_IN_SERIES = 250, 20, 8  # columns in one equation
 FEWEST_MIXTURE_ROWS, FEWEST_UNITS = 30, 4
+MOST_SERIES_CELLS = 500_000
 MOST_PERIOD_EFFECTS = 300  # over the columns of one equation: they are solved as one dense block
 MOST_TERMS, MOST_FIXED_LEVELS = 25, 20
 COLUMN_MEANS = "each column's mean"
@@ -32,6 +33,7 @@ class Candidate:
     factors: set[str] = field(default_factory=set)  # numbers and dates that they use as categories
     plain: set[str] = field(default_factory=set)  # columns that they can take only as plain numbers
     means: list[str] = field(default_factory=list)  # columns that nothing explains
+    takes_logs: bool = True  # a mixture finds the skew itself, but for that within censored cells' ranges
 
 
 class Candidates:
@@ -51,14 +53,14 @@ class Candidates:
         if len(findings.parts) > 3 or (totals and findings.parts):
             candidates.append(self._two_way())
         if panel := findings.long_panel:
-            candidates.append(self._long_series(panel))
+            is_slow = self._is_slow_as_series() and self._suits_mixture()
+            candidates.append(self._mixture_by_unit(panel) if is_slow else self._long_series(panel))
         if findings.wide_panels and not (panel and panel.units):
             candidates.append(self._wide_series())
         is_laid_out = bool(candidates) and not (panel and not panel.units)
-        observed = min((len(profile.known) for profile in self.targets), default=0)
         if is_laid_out and len(self.targets) > MOST_IN_NORMAL:
             return candidates
-        if findings.table.n_rows >= FEWEST_MIXTURE_ROWS and observed >= FEWEST_OBSERVED:
+        if self._suits_mixture():
             candidates.append(self._mixture())
         # With many rows the mixture holds one normal model among its own, and the second trial would be slow.
         is_small = (
@@ -71,17 +73,30 @@ class Candidates:
 
     def fallbacks(self) -> Iterator[Candidate]:
         """Plainer and plainer."""
+        if self._suits_mixture():
+            yield self._mixture()
         yield self._normal()
         for title, most in (("a regression for each column", 6), ("a short regression for each column", 1)):
             if self.predictors:
                 yield self._separate(Candidate(title), self.targets, most)
         yield self._separate(Candidate(COLUMN_MEANS), self.targets, 0)
 
+    def _suits_mixture(self) -> bool:
+        observed = min((len(profile.known) for profile in self.targets), default=0)
+        return self.findings.table.n_rows >= FEWEST_MIXTURE_ROWS and observed >= FEWEST_OBSERVED
+
+    def _is_slow_as_series(self) -> bool:
+        """Zeros that pile up on their bound are fitted as censored cells, at several times the cost."""
+        piled = sum(np.mean(profile.known == 0) > 0.05 for profile in self.targets if profile.kind == "number")
+        return (
+            piled > MOST_IN_NORMAL or self.findings.table.n_rows * (len(self.targets) + 4 * piled) > MOST_SERIES_CELLS
+        )
+
     def _equation(
         self, candidate: Candidate, responses: Sequence[Profile], terms: Sequence[Profile], effects: Sequence[str] = ()
     ) -> str:
         transforms = self.findings.transforms if candidate.title != COLUMN_MEANS else {}
-        if candidate.method == "mixture":  # it finds the skew itself, but for that within censored cells' ranges
+        if not candidate.takes_logs:
             censored = {profile.name for profile in responses if profile.censored is not None}
             transforms = {name: transforms[name] for name in censored & transforms.keys()}
         candidate.used |= {profile.name for profile in terms}
@@ -116,7 +131,7 @@ class Candidates:
 
     def _mixture(self) -> Candidate:
         """Factors with few rows for each level would only add noise, so they are filled apart from the others."""
-        candidate = Candidate("a flexible joint model", "mixture")
+        candidate = Candidate("a flexible joint model", "mixture", takes_logs=False)
         thin, thin_terms = (
             [profile for profile in side if _is_thin(profile)] for side in (self.targets, self.predictors)
         )
@@ -200,10 +215,7 @@ class Candidates:
         numbers = [profile for profile in self.targets if profile.kind == "number"]
         candidate.plain = {profile.name for profile in numbers}
         choices = [profile for profile in self.predictors if profile.name not in layout]
-        # Columns that count up, as age groups do, belong together.
-        runs = [[profile for profile in numbers if profile.name in run.names] for run in self.findings.wide_panels]
-        runs.append([profile for profile in numbers if profile.name not in self.findings.pooled])
-        for group in (group for run in runs for group in self._groups(run, MOST_IN_SERIES)):
+        for group in self._panel_groups(numbers):
             terms = self._terms(group, 6, choices)
             candidate.equations.append(Rule(self._equation(candidate, group, terms, effects)))
         steady = [profile for profile in numbers if units and len(profile.distinct) > 1]
@@ -211,6 +223,24 @@ class Candidates:
             text = f"constant {self.speller.listed(profile.name for profile in steady)} by {', '.join(units)}"
             candidate.equations.append(Rule(text, "No unit has two different values."))
         return self._with_the_rest(candidate, {*candidate.plain, *layout})
+
+    def _panel_groups(self, targets: Sequence[Profile]) -> list[Sequence[Profile]]:
+        """Columns that count up, as age groups do, stay together."""
+        runs = [[profile for profile in targets if profile.name in run.names] for run in self.findings.wide_panels]
+        runs.append([profile for profile in targets if profile.name not in self.findings.pooled])
+        return [group for run in runs for group in self._groups(run, MOST_IN_SERIES)]
+
+    def _mixture_by_unit(self, panel: LongPanel) -> Candidate:
+        candidate = Candidate("a flexible model given unit and time", "mixture")
+        candidate.factors = {profile.name for profile in panel.units}
+        terms = [*dict.fromkeys([*panel.units, *panel.time, *self.predictors])]
+        evidence = (
+            f"This is a panel of {named(profile.name for profile in (*panel.units, *panel.time))}. With so many cells, "
+            "`series` under `method em` would take minutes; it may fill gaps within a series better."
+        )
+        for at, group in enumerate(self._panel_groups(self.targets)):
+            candidate.equations.append(Rule(self._equation(candidate, group, terms), evidence * (not at)))
+        return candidate
 
     def _period_effects(self, panel: LongPanel) -> list[tuple[Profile, ...]]:
         """Effects that all units share: one for each period or, where those are many, for each year and season."""
@@ -233,7 +263,7 @@ class Candidates:
         effects = [f"(1 | {quote_name(profile.name)})" for profile in grouping]
         sizes = [profile for profile in amounts(self.predictors) if len(profile.distinct) > 10]
         for name in totals.names:
-            terms, values = [], self.findings.profiles[name].values
+            terms, weighting, values = [], "", self.findings.profiles[name].values
             rows = totals.finest & ~np.isnan(values)
             with np.errstate(all="ignore"):
                 fits = [np.corrcoef(np.log1p(size.values[rows]), np.log1p(values[rows]))[0, 1] for size in sizes]
@@ -241,7 +271,10 @@ class Candidates:
                 size = sizes[int(np.argmax(np.nan_to_num(fits)))]
                 candidate.used.add(size.name)
                 terms = [f"log1p({quote_name(size.name)})"]
-            candidate.equations.append(Rule(f"log1p({quote_name(name)}) ~ {joined(terms + effects, ' +')}"))
+                if len(self.targets) == 1 and (size.values[np.isnan(values) & totals.kept] > 0).all():
+                    weighting = f"\n    where {quote_name(size.name)} > 0\nweights {quote_name(size.name)}"
+            text = f"log1p({quote_name(name)}) ~ {joined(terms + effects, ' +')}{weighting}"
+            candidate.equations.append(Rule(text, "A larger cell strays less from the pattern." * bool(weighting)))
         candidate.plain = set(totals.names)
         return self._with_the_rest(candidate, set(totals.names))
 

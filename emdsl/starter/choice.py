@@ -68,8 +68,10 @@ def _widest(findings: Findings) -> Draft:
 
 
 def _chosen(findings: Findings) -> Draft:
-    candidates, trial, contest = Candidates(findings), Trial(findings), Contest()
+    candidates, contest = Candidates(findings), Contest()
     preferred = candidates.preferred()
+    # Totals give most hidden cells away, and every further hole makes them much slower to meet.
+    trial = Trial(findings, hide=len(preferred) > 1 or not findings.row_totals)
     refused = _conflicting(Draft(findings, preferred[0]))
     if refused:
         candidates = Candidates(findings, with_identities=False)
@@ -87,7 +89,7 @@ def _chosen(findings: Findings) -> Draft:
             if not contest.scores and (dropped or candidate.title not in contest.failures):
                 _enter(contest, trial, [Draft(findings, candidate, without)])
     if contest.scores and (best := contest.best())[1].error > FAR_WORSE * best[1].baseline:
-        _enter(contest, trial, (replace(best[0], candidate=plain) for plain in list(candidates.fallbacks())[-2:]))
+        _enter(contest, trial, (replace(best[0], candidate=plain) for plain in [*candidates.fallbacks()][-2:]))
     if not contest.scores:
         raise EstimationError(f"no model could be fitted to {findings.table.source}: {contest.failures[COLUMN_MEANS]}")
     draft, score = contest.best()
@@ -149,7 +151,8 @@ def _first_line(error: Exception) -> str:
 def _verdict(contest: Contest, trial: Trial, chosen: Candidate, score: Score) -> list[Rule]:
     rules = []
     if np.isnan(score.error):
-        rules.append(Rule("", f"This is {chosen.title}. The table is too small to compare models on hidden cells."))
+        reason = "the totals give most of them away" if trial.findings.row_totals else "the table is too small"
+        rules.append(Rule("", f"This is {chosen.title}. It was not tested on hidden cells, since {reason}."))
     else:
         rows = len(trial.rows)
         where = f" in a sample of {rows:,} rows" if rows < trial.findings.table.n_rows else ""

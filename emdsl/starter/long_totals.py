@@ -125,6 +125,9 @@ def _statements(
         yield Rule(f"keep {quote_name(over.name)} not in ({joined(codes)})", evidence, doubtful=True)
     text = f"total {speller.listed(names)} over {quote_name(over.name)} = {quoted(over.text_of(breakdown.root))}"
     text += " by prefix" * breakdown.nested + (f" within {literal(slack)}" if slack else "")
+    if not np.isin(np.flatnonzero(over.codes == breakdown.root), breakdown.owner).all():
+        # Without this, a total that is published with no parts would have to be 0.
+        text += f" where {quote_name(over.name)} != {over.spelled(breakdown.root)}"
     exact = sum(exact for _, exact in fits)
     yield Rule(text, f"This holds in all {exact:,} sums with no hole{', up to rounding' if slack else ''}.")
 

@@ -74,16 +74,16 @@ def part_of(table: Table, names: Sequence[str], rows: Ints, hidden: Mapping[str,
 
 
 class Trial:
-    """Every model meets the same rows and the same hidden cells."""
+    """Every model meets the same rows and the same hidden cells. Without `hide`, it only has to solve."""
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: Findings, hide: bool = True) -> None:
         self.findings, generator = findings, np.random.default_rng(0)
         self.rows = _sample(findings, generator)
         eligible = findings.row_totals.finest if findings.row_totals else findings.kept
         self.rounds: list[dict[str, Ints]] = []
         while not self.rounds or (len(self.rounds) < MOST_ROUNDS and 0 < self.hidden_count < ENOUGH_HIDDEN):
             hidden = {}
-            for target in findings.targets:
+            for target in findings.targets if hide else ():
                 known = np.flatnonzero((eligible & ~target.holes)[self.rows])
                 if len(known) >= 10 and len(target.distinct) > 1:
                     hidden[target.name] = np.sort(generator.choice(known, round(HIDDEN_SHARE * len(known)), False))

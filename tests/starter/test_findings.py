@@ -126,7 +126,7 @@ def test_labelled_codes(generator, tmp_path):
         {"party": generator.integers(1, 4, ROWS), "rooms": generator.integers(1, 10, ROWS)}, dtype=float
     )
     labels = {"party": {1: "Red", 2: "Green", 3: "Blue"}, "rooms": {9: "Don't know"}}
-    pyreadstat.write_sav(holed(frame, spared=["party"]), str(tmp_path / "t.sav"), variable_value_labels=labels)
+    pyreadstat.write_sav(holed(frame), str(tmp_path / "t.sav"), variable_value_labels=labels)
     assert Written(tmp_path / "t.sav").on >= {"factor party", "missing rooms where rooms == 9", "1 <= rooms <= 8"}
 
 
