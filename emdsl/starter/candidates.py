@@ -17,6 +17,7 @@ from emdsl.syntax import quote_name
 
 MOST_IN_MIXTURE, MOST_IN_NORMAL, MOST_IN_SERIES = 250, 20, 8  # columns in one equation
 FEWEST_MIXTURE_ROWS, FEWEST_UNITS = 30, 4
+MOST_EXPANDED = 900_000  # terms, of the million that a model may have
 MOST_SERIES_CELLS = 500_000
 MOST_PERIOD_EFFECTS = 300  # over the columns of one equation: they are solved as one dense block
 MOST_TERMS, MOST_FIXED_LEVELS = 25, 20
@@ -139,7 +140,8 @@ class Candidates:
         others = [profile for profile in self.targets if profile not in thin]
         if len(others) + len(terms) < 2 or len(thin) + len(thin_terms) == 1 == len(thin):
             others, terms, thin = self.targets, self.predictors, []
-        for at, group in enumerate(self._groups(others, MOST_IN_MIXTURE)):
+        most = int(np.clip(MOST_EXPANDED // max(len(others), 1) - len(terms), 2, MOST_IN_MIXTURE))
+        for at, group in enumerate(self._groups(others, most)):
             candidate.equations.append(Rule(self._equation(candidate, group, terms), _JOINT * (len(group) > 1 > at)))
         if thin:
             text = self._equation(candidate, thin, thin_terms if others else self.predictors)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -16,7 +16,9 @@ from emdsl.numerics.arrays import Floats, Ints, Mask
 from emdsl.starter.lines import Rule, literal, quoted
 from emdsl.starter.marks import NO_ANSWER, Marks, numeric_codes, read_marks
 from emdsl.tables import Table
+from emdsl.tables.stores import ColumnStore
 
+MANY_COLUMNS = 200
 _CODE = re.compile(
     r"(?i:(^|[\W_])(id|key|rownames?|fips|zip|naics|sic|isco)|code|^(index|row|unnamed: 0))$|[a-z]I[dD]$"
 )
@@ -95,6 +97,9 @@ class Columns:
 
 def read_columns(table: Table) -> Columns:
     columns, repeats = Columns(), Counter(table.names)
+    if len(table.names) > MANY_COLUMNS and table.style.delimiter is not None:
+        # A text file unquotes a column each time that it is asked for, which adds up over thousands.
+        table = replace(table, store=ColumnStore(tuple(map(table.store.column, range(len(table.names))))))
     for name in table.names:
         if not name.strip():
             columns.left_out[name] = "it has no name"
@@ -140,7 +145,8 @@ def _profile(table: Table, name: str, columns: Columns) -> Profile | str:
 
 def _number(table: Table, profile: Profile, columns: Columns) -> Profile | str:
     name, labels = profile.name, table.value_labels(profile.name)
-    first_texts = table.texts(name, np.flatnonzero(~profile.holes)[: 500 if profile.is_whole else 1])
+    wanted = 500 if profile.is_whole else int((profile.known >= 0).all())  # to see leading zeros, or a percent sign
+    first_texts = table.texts(name, np.flatnonzero(~profile.holes)[:wanted]) if wanted else []
     if profile.is_whole and _is_code(profile, first_texts, name == table.names[0]):
         return _category(table, name, columns.marks.missing, is_code=True)
     codes, rule = numeric_codes(name, profile.distinct, np.bincount(profile.codes[~profile.holes]), labels)

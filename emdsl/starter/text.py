@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -73,6 +74,7 @@ class Draft:
         if reasons := self.left_out():
             lines += ["", "# Left out, and passed through unchanged:"]
             for reason, names in reasons.items():
+                reason = reason if len(names) == 1 else re.sub(r"^it ", "each ", reason)
                 shown = listing((name or "(no name)" for name in names), most=12)
                 lines += comment(f"{shown}: {reason}", indent="  ")
         return "\n".join(lines) + "\n"
