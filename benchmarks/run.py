@@ -19,6 +19,7 @@ NAMES = (
     "bounds",
     "kinds",
     "mixture",
+    "received_files",
     "intervals",
     "real_tables",
     "mice_pool",
