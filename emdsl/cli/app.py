@@ -182,12 +182,12 @@ def examples(
 
     found = emdsl.examples(name, to, force=force)
     if to is not None:
-        show("\n".join(shlex.join(["emdsl", "solve", str(own.model), str(own.data)]) for own in found))
+        show("\n".join(shlex.join(["emdsl", "solve", str(example.model), str(example.data)]) for example in found))
     elif name is not None:
         show(found[0].model.read_text(encoding="utf-8"))
     else:
-        width = max(len(own.name) for own in found)
-        lines = "\n".join(f"{own.name:{width}}  {own.description}" for own in found)
+        width = max(len(example.name) for example in found)
+        lines = "\n".join(f"{example.name:{width}}  {example.description}" for example in found)
         show(as_text([Section(note=lines), Section(note="Copy one with: emdsl examples NAME --to DIR")]))
 
 
@@ -328,9 +328,9 @@ def backends() -> None:
 
     sections = [
         Section(
-            f"{own['name']} (from {own['package']}): {' and '.join(own['solves']) or 'no'} problems",
-            note=f"  {own['description']}",
+            f"{backend['name']} (from {backend['package']}): {' and '.join(backend['solves']) or 'no'} problems",
+            note=f"  {backend['description']}",
         )
-        for own in emdsl.backends()
+        for backend in emdsl.backends()
     ]
     show(as_text(sections))

@@ -62,12 +62,14 @@ def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
         read = ReadOptions(**{name: values.pop(name) for name in _READING})
         command(**values, read=read)
 
-    own = [found for name, found in inspect.signature(command, eval_str=True).parameters.items() if name != "read"]
+    parameters = [
+        found for name, found in inspect.signature(command, eval_str=True).parameters.items() if name != "read"
+    ]
     for name, (kind, metavar, text) in _READING.items():
         annotation: Any = Annotated[kind | None, Option(metavar=metavar, help=text)]
-        own.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
-    with_options.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
-    with_options.__annotations__ = {found.name: found.annotation for found in own}
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+    with_options.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_options.__annotations__ = {found.name: found.annotation for found in parameters}
     return with_options
 
 

@@ -77,7 +77,9 @@ def _for_new_rows(model: Model, totals: bool) -> tuple[Model, list[Notice]]:
         return model, []
     kept, skipped = [], []
     for constraint in model.constraints:
-        relations = tuple(own for own in constraint.relations if not spans_rows(own.left, own.right))
+        relations = tuple(
+            relation for relation in constraint.relations if not spans_rows(relation.left, relation.right)
+        )
         kept += [replace(constraint, relations=relations)] if relations else []
         skipped += [f"line {constraint.span.line}"] if spans_rows(*sides(constraint)) else []
     message = (

@@ -72,7 +72,7 @@ class EquationBuilder:
         if not hidden:
             return [self._term(term, rows, spanned, response)]
         labels, others = frozenset(atom.label for atom in term), tuple(a for a in term if a.label not in hidden)
-        rest = self._term(others, rows, {own - hidden for own in spanned if hidden <= own}, response)
+        rest = self._term(others, rows, {labels - hidden for labels in spanned if hidden <= labels}, response)
         contrasted = {name for name in hidden if labels - {name} in spanned and not self.every_level}
         return list(by_level(self.data, term, rest, contrasted, rows))
 
@@ -82,16 +82,16 @@ class EquationBuilder:
         if not factors:
             return Term((":".join(atom.label for atom in term),), pieces)
         groups, first = self.data.grouping(factors, rows, "a factor")
-        own = np.ones(len(first), dtype=bool)
+        estimated = np.ones(len(first), dtype=bool)
         for factor in factors if not self.every_level else ():
             if frozenset(atom.label for atom in term if atom is not factor) in spanned:
                 codes = self.data.categories(factor.name)[0]
-                own &= codes[first] != self._reference(codes, rows, response)
+                estimated &= codes[first] != self._reference(codes, rows, response)
         names = np.array([self._name(term, factors, position) for position in first], dtype=object)
         codes = np.full(len(self.data), -1)
-        codes[slice(None) if rows is None else rows] = np.where(own, np.cumsum(own) - 1, -1)[groups]
+        codes[slice(None) if rows is None else rows] = np.where(estimated, np.cumsum(estimated) - 1, -1)[groups]
         categories = tuple(Categories(factor.name, *self.data.categories(factor.name)) for factor in factors)
-        return Term(tuple(names[own]), pieces, codes, tuple(names[~own]), factors=categories)
+        return Term(tuple(names[estimated]), pieces, codes, tuple(names[~estimated]), factors=categories)
 
     def _name(self, term: nodes.Term, factors: list[nodes.Atom], position: int) -> str:
         return ":".join(

@@ -134,10 +134,10 @@ class Evaluator:
         chosen = np.full(len(slots.first), np.nan)
         differs = np.zeros(len(values), dtype=bool)
         for run in runs(len(values)):
-            groups, own = slots.groups[run], values[run]
+            groups, in_run = slots.groups[run], values[run]
             new = np.isnan(chosen[groups]) & ~empty[run]
-            chosen[groups[new][::-1]] = own[new][::-1]  # each group keeps its first value
-            differs[run] = ~empty[run] & (own != chosen[groups])
+            chosen[groups[new][::-1]] = in_run[new][::-1]  # each group keeps its first value
+            differs[run] = ~empty[run] & (in_run != chosen[groups])
         if differs.any():
             other = int(np.argmax(differs))
             one = int(np.argmax(~empty & (slots.groups == slots.groups[other])))

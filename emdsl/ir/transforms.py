@@ -64,9 +64,9 @@ def _by_link(links: Ints, values: Floats, choose: Callable[[Function], Callable[
     result = np.empty(values.shape)
     with np.errstate(all="ignore"):
         for code, name in enumerate(LINKS):
-            own = links == code
-            if own.any():
-                result[..., own] = choose(FUNCTIONS[name])(values[..., own])
+            alike = links == code
+            if alike.any():
+                result[..., alike] = choose(FUNCTIONS[name])(values[..., alike])
     return result
 
 

@@ -96,9 +96,9 @@ def diagonal_blocks(matrix: Sparse, labels: Ints) -> Iterator[tuple[Ints, Floats
     for size in np.unique(sizes):
         nodes = order[sizes[order] == size]
         place[nodes] = np.arange(len(nodes))
-        own = sizes[rows] == size
+        of_size = sizes[rows] == size
         blocks = np.zeros((len(nodes), size))
-        blocks[place[rows[own]], place[matrix.indices[own]] % size] = matrix.data[own]
+        blocks[place[rows[of_size]], place[matrix.indices[of_size]] % size] = matrix.data[of_size]
         yield nodes.reshape(-1, size), blocks.reshape(-1, size, size)
 
 

@@ -103,10 +103,10 @@ def cell_records(result: Result) -> list[dict[str, Any]]:
         {
             "row": row + 1,
             "variable": names[variable],
-            **dict(zip(CELL_NUMBERS, own, strict=True)),
+            **dict(zip(CELL_NUMBERS, figures, strict=True)),
             "flags": flag_names(bits),
         }
-        for row, variable, own, bits in zip(
+        for row, variable, figures, bits in zip(
             cells.row.tolist(), cells.variable.tolist(), numbers, cells.flags.tolist(), strict=True
         )
     ]
@@ -122,16 +122,16 @@ def cell_records(result: Result) -> list[dict[str, Any]]:
 
 def cell_columns(cells: CellTable, data: Data, ranges: Ranges | None = None) -> dict[str, Any]:
     spelled = np.array([" ".join(flag_names(bits)) for bits in range(1 << len(FLAGS))], dtype=object)
-    own = {
+    columns = {
         "variable": np.array(data.variables, dtype=object)[cells.variable].tolist(),
         **{name: np.where(np.isfinite(numbers := getattr(cells, name)), numbers, np.nan) for name in CELL_NUMBERS},
         **{name: np.where(np.isfinite(ends), ends, np.nan) for name, ends in (vars(ranges) if ranges else {}).items()},
         "flags": spelled[cells.flags].tolist(),
     }
     named = {
-        f"{name}_label" if name in (*own, "row") else name: texts for name, texts in labels(data, cells.row).items()
+        f"{name}_label" if name in (*columns, "row") else name: texts for name, texts in labels(data, cells.row).items()
     }
-    return kinds.text_columns({"row": cells.row + 1, **named, **own}, data, cells)
+    return kinds.text_columns({"row": cells.row + 1, **named, **columns}, data, cells)
 
 
 def coefficient_records(parts: Sequence[Part]) -> list[dict[str, Any]]:

@@ -101,13 +101,13 @@ def _medians(result: Result) -> Iterator[str]:
 
 def _diagnostics(result: Result) -> Iterator[str]:
     if found := [part.diagnostics["bootstrap"] for part in result.parts if "bootstrap" in part.diagnostics]:
-        replicates, failed = (sum(own[key] for own in found) for key in ("replicates", "failed"))
+        replicates, failed = (sum(run[key] for run in found) for key in ("replicates", "failed"))
         yield f"standard errors from {replicates:,} bootstrap replicates ({failed:,} failed), each meeting the totals"
     if found := [part.diagnostics["bayes"] for part in result.parts if "bayes" in part.diagnostics]:
         yield (
-            f"standard errors from {min(own['draws'] for own in found):,} posterior draws; largest split R-hat "
-            f"{max(own['r_hat'] for own in found):.3f}, "
-            f"least effective sample size {min(own['ess'] for own in found):,.0f}"
+            f"standard errors from {min(run['draws'] for run in found):,} posterior draws; largest split R-hat "
+            f"{max(run['r_hat'] for run in found):.3f}, "
+            f"least effective sample size {min(run['ess'] for run in found):,.0f}"
         )
 
 

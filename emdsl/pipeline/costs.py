@@ -80,7 +80,7 @@ def constraint_records(solved: Sequence[Solved], settings: Settings | None) -> l
             record["cost"] = cost if record["active"] else 0.0
     for record in records if skipped else ():
         record["cost_skipped"] = record["cost"] is None
-    records = with_rule_records(records, model, [own.plan.system for own in solved])
+    records = with_rule_records(records, model, [group.plan.system for group in solved])
     return sorted(records, key=lambda record: record["line"])
 
 
@@ -92,7 +92,7 @@ def _record(statement: Any, violation: float, binding: int, cost: float | None) 
 def _cost(solved: Sequence[Solved], line: int | None, settings: Settings) -> float | None:
     """Of a line, or for None of the rounding. None where there is no fit to compare with, as when it runs away."""
     total = 0.0
-    if any(own.plan.system.rules is not None for own in solved):
+    if any(group.plan.system.rules is not None for group in solved):
         return None
     try:
         for group in solved:

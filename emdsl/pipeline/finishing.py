@@ -66,14 +66,14 @@ def fills(plans: list[Plan], values: list[Floats]) -> dict[str, tuple[Ints, Floa
     """The rows and values of each column's imputed cells."""
     found = {}
     values = [
-        np.where(np.logical_or(*left_empty(plan.system, own)), np.nan, own)
-        for plan, own in zip(plans, values, strict=True)
+        np.where(np.logical_or(*left_empty(plan.system, drawn)), np.nan, drawn)
+        for plan, drawn in zip(plans, values, strict=True)
     ]
     for name in plans[0].system.variables:
         cells = [plan.system.columns[name].cells for plan in plans]
         found[name] = (
-            np.concatenate([plan.system.cells.row[own] for plan, own in zip(plans, cells, strict=True)]),
-            np.concatenate([numbers[own] for numbers, own in zip(values, cells, strict=True)]),
+            np.concatenate([plan.system.cells.row[index] for plan, index in zip(plans, cells, strict=True)]),
+            np.concatenate([numbers[index] for numbers, index in zip(values, cells, strict=True)]),
         )
         kept = ~is_skipped([cell for plan in plans for cell in plan.skipped], name, found[name][0])
         found[name] = (found[name][0][kept], found[name][1][kept])

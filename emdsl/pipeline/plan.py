@@ -37,8 +37,8 @@ class Plan:
     def gather(self, found: Sequence[Floats]) -> Floats:
         """The values of all cells, from the deduced ones and each part's own."""
         values = self.presolved.values.copy()
-        for part, own in zip(self.parts, found, strict=True):
-            values[part.cells.id] = own
+        for part, estimates in zip(self.parts, found, strict=True):
+            values[part.cells.id] = estimates
         return values
 
     def located(self, notices: Iterable[Notice]) -> list[Notice]:
