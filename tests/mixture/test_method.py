@@ -323,3 +323,20 @@ def test_a_simulation_stands_in_where_the_propagation_does_not_settle(monkeypatc
     monkeypatch.setattr("emdsl.families.mixture.constrained.condition", fail)
     result = solve(model, frame)
     assert "approximate_se" in codes(result) and (abs(result.cells.value - exact.value) < 0.5 * exact.se).all()
+
+
+def test_a_wide_em_fit_reports_a_normal_model_and_has_a_bootstrap():
+    frame = normal_table(22, 12) * np.arange(1, 13) + 5
+    frame.loc[:1, "v0"] = np.nan
+    result = solve("var v0 .. v11; v0 .. v11 ~ 1", frame, method="em")
+    part, complete = result.parts[0], frame[2:]
+    means, covariances = part.likelihood.means, part.likelihood.covariances
+    densities = stats.multivariate_normal(means, covariances).logpdf(complete).sum()
+    densities += stats.multivariate_normal(means[1:], covariances[1:, 1:]).logpdf(frame.iloc[:2, 1:]).sum()
+    assert part.family == "em.wide" and part.likelihood.log_likelihood == pytest.approx(densities)
+    np.testing.assert_allclose(means[1:], frame.mean()[1:])
+    slopes = np.linalg.solve(covariances[1:, 1:], covariances[0, 1:])
+    np.testing.assert_allclose(part.regressions[0].estimate, [means[0] - slopes @ means[1:], *slopes])
+    resampled = solve("var v0 .. v11; v0 .. v11 ~ 1", frame, method="em", se="bootstrap", replicates=30)
+    np.testing.assert_allclose(resampled.cells.se, result.cells.se, rtol=0.35)
+    assert result.summary() and json.dumps(resampled.to_dict(), allow_nan=False)

@@ -79,7 +79,7 @@ class MixtureFit(Fitted):
         message = (
             f"line {self.system.equations[0].line}: with {width:,} columns for {count(height, 'row')}, this is one "
             f"normal model whose covariance is shrunk {shrunk.shrinkage.weight:.0%} of the way to that of "
-            f"{count(shrunk.shrinkage.rank, 'common factor')}, as held-out rows chose. It has no coefficients to report"
+            f"{count(shrunk.shrinkage.rank, 'common factor')}, as held-out rows chose"
         )
         return [Notice("wide_table", message)]
 

@@ -8,13 +8,16 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from emdsl.families.mixture import MixtureFamily
+from emdsl.family import Fitted
 
 if TYPE_CHECKING:
     from emdsl.ir.system import System
+    from emdsl.settings import Settings
 
-# Maximum likelihood serves up to MOST_COLUMNS, if each has ROWS_PER_COLUMN observed cells for every column. With only
-# twice as many, its cells have double the squared error that the true parameters would give.
-FEWEST_COLUMNS, MOST_COLUMNS, ROWS_PER_COLUMN = 10, 150, 2
+# With only two observed cells for each term, maximum likelihood doubles the cells' squared error. With very many
+# columns it is slow as well, so it is kept only for a table with ample rows.
+FEWEST_COLUMNS, ROWS_PER_TERM = 10, 2
+MANY_COLUMNS, AMPLE_ROWS_PER_TERM = 300, 20
 
 
 class WideFamily(MixtureFamily):
@@ -27,9 +30,13 @@ class WideFamily(MixtureFamily):
         equations = system.equations
         if len(equations) < FEWEST_COLUMNS or len({equation.line for equation in equations}) > 1:
             return False
-        if len(equations) > MOST_COLUMNS:
-            return True
         rows = equations[0].rows
         height = len(system.table_rows if rows is None else rows)
         holes = max(len(system.columns[equation.response.column].cells_among(rows)) for equation in equations)
-        return height - holes < ROWS_PER_COLUMN * len(equations[0].names)
+        wanted = AMPLE_ROWS_PER_TERM if len(equations) > MANY_COLUMNS else ROWS_PER_TERM
+        return height - holes < wanted * len(equations[0].names)
+
+    def fit(self, system: System, settings: Settings) -> Fitted:
+        from emdsl.families.wide.fit import WideFit
+
+        return WideFit(system, settings, self.flexible)
