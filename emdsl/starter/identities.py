@@ -17,6 +17,7 @@ from emdsl.syntax import quote_name
 SPARE_ROWS = 3
 MOST_COLUMNS, MOST_ROWS = 60, 2_000
 CLEAR_ROWS = 8  # with fewer, an identity is a guess
+STORED_PRECISION = 2e-6  # statistical packages keep seven digits
 LEAST_SHARE = 0.7  # of the rows, for an identity that some of them break
 _FORMULAS: dict[str, Callable[[Floats], Floats]] = {"log({})": np.log, "log1p({})": np.log1p, "{}^2": np.square}
 
@@ -46,6 +47,12 @@ def find_identities(profiles: Sequence[Profile]) -> list[Identity]:
         if obeyed >= LEAST_SHARE * shown and np.isnan(table[:, used]).any():
             accepted = np.vstack([accepted, weights / np.abs(weights).max()])
             text = _spelled(dict(zip(names, weights[:-1], strict=True)), -weights[-1])
+            misses = np.abs(table[:, used] @ weights[used])
+            if (
+                obeyed < shown
+                and not (misses > STORED_PRECISION * np.abs(table[:, used]) @ np.abs(weights[used])).any()
+            ):
+                text, obeyed = f"{text} within {2 * np.nanmax(misses):.1g}", shown
             identities.append(Identity(_rule(text, shown, obeyed), tuple(names[at] for at in used if at < len(names))))
     return identities
 
@@ -121,7 +128,9 @@ def _computed(numbers: Mapping[str, Floats]) -> Iterator[Identity]:
                 shown = ~np.isnan(values + numbers[source])
                 if shown.all() or {source, name} & taken or len(np.unique(values[shown])) < CLEAR_ROWS:
                     continue
-                if np.allclose(expected[shown], values[shown], rtol=2e-6, atol=2e-6):
+                if not np.isfinite(expected[~np.isnan(numbers[source])]).all():
+                    continue  # a zero has no log, so the rule cannot hold in its row
+                if np.allclose(expected[shown], values[shown], rtol=STORED_PRECISION, atol=STORED_PRECISION):
                     taken.add(name)
                     text = f"{quote_name(name)} = {form.format(quote_name(source))}"
                     if not np.allclose(expected[shown], values[shown], rtol=1e-10, atol=1e-12):

@@ -21,7 +21,7 @@ from emdsl.starter.totals import RowTotals, amounts, rounding_unit
 from emdsl.syntax import quote_name
 
 FEWEST_EXACT = 5
-MOST_AMOUNTS = 30
+MOST_AMOUNTS, MOST_ROOTS = 30, 3
 MOST_HOLES = 50_000  # under totals; further columns are left for the user to add
 
 
@@ -133,8 +133,13 @@ def _statements(
 
 
 def _breakdowns(over: Profile, rest: Ints, values: Floats) -> Iterator[Breakdown]:
-    """The root is the code with the greatest sum. The others lie directly under it, or nest by prefix."""
-    root = int(np.argmax(np.bincount(over.codes, values)))
+    """The root has the greatest sum, unless its holes put it just behind a large part."""
+    for root in np.argsort(-np.bincount(over.codes, values), kind="stable")[:MOST_ROOTS].tolist():
+        yield from _under_root(over, rest, root)
+
+
+def _under_root(over: Profile, rest: Ints, root: int) -> Iterator[Breakdown]:
+    """The other codes lie directly under it, or nest by prefix."""
     texts = [over.text_of(code) for code in range(len(over.distinct))]
     parent = np.where(np.arange(len(texts)) == root, -1, root)
     yield Breakdown(over, root, _owners(over.codes, rest, parent))

@@ -145,6 +145,14 @@ def test_identities(generator):
     assert Written(holed(frame)).on >= {"2 * b + net = a + 5", "logged = log(`unit cost`)"}
 
 
+def test_a_sum_stored_to_seven_digits_has_no_errors(generator):
+    frame = pd.DataFrame(generator.integers(1, 900, (ROWS, 2)) / 4, columns=["a", "b"])
+    frame = frame.assign(c=frame.a + frame.b)
+    frame.loc[:19, "c"] *= 1 + 1e-7
+    written = Written(holed(frame))
+    assert written.starting("a + b = c within") and not written.guesses
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_noise_has_no_structure(seed):
     generator = np.random.default_rng(seed)
