@@ -173,7 +173,7 @@ def accuracy(chosen: Sequence[str], folder: Path) -> None:
     for name, path in files(chosen, folder):
         generator, unit = np.random.default_rng(1), PANELS.get(name)
         given = sample(name, open_table(path), generator)
-        numbers = numbers_in(given)
+        numbers = numbers_in(given).drop(columns="industry_code", errors="ignore")  # a key, with codes such as 31-33
         names = [column for column in numbers if numbers[column].isna().any() and numbers[column].nunique() > 1]
         truth = numbers[[column for column in names if numbers[column].count() >= 10]]
         hidden = truth.notna() & (generator.random(truth.shape) < HIDDEN)

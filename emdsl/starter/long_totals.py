@@ -106,8 +106,15 @@ def long_totals(profiles: Sequence[Profile], flags: Sequence[Flag], speller: Spe
         evidence = f"{named(later, 8)} add up too, but are not filled: each takes as long as {named(names)} does."
         rules.append(Rule("", f"{evidence} To fill one, put its name in place of that.", doubtful=True))
     kept, finest = np.ones(rows, dtype=bool), np.ones(rows, dtype=bool)
+    has_hole = np.any([np.isnan(cells) for cells in values.values()], axis=0)
+    for profile in (profile for profile in key if all(profile is not one.over for one in breakdowns)):
+        # A part with nothing to fill may be too small for its own fit.
+        if profile.kind != "date" and len(idle := np.setdiff1d(profile.codes, profile.codes[has_hole])):
+            text = f"keep {quote_name(profile.name)} not in ({joined([profile.spelled(code) for code in idle])})"
+            rules.append(Rule(text, "These have no hole in a column that adds up, and no total links them to one."))
+            kept &= ~np.isin(profile.codes, idle)
     for breakdown, fits in zip(breakdowns, slacks, strict=True):
-        rules += _statements(breakdown, names, [fits[name] for name in names], speller)
+        rules += _statements(breakdown, kept, names, [fits[name] for name in names], speller)
         kept &= ~np.isin(breakdown.over.codes, breakdown.set_aside)
         finest &= breakdown.over.codes != breakdown.root
         finest[breakdown.owner[breakdown.owner >= 0]] = False
@@ -116,7 +123,7 @@ def long_totals(profiles: Sequence[Profile], flags: Sequence[Flag], speller: Spe
 
 
 def _statements(
-    breakdown: Breakdown, names: Sequence[str], fits: Sequence[tuple[float, int]], speller: Speller
+    breakdown: Breakdown, kept: Mask, names: Sequence[str], fits: Sequence[tuple[float, int]], speller: Speller
 ) -> Iterator[Rule]:
     over, slack = breakdown.over, max(slack for slack, _ in fits)
     if breakdown.set_aside:
@@ -125,7 +132,7 @@ def _statements(
         yield Rule(f"keep {quote_name(over.name)} not in ({joined(codes)})", evidence, doubtful=True)
     text = f"total {speller.listed(names)} over {quote_name(over.name)} = {quoted(over.text_of(breakdown.root))}"
     text += " by prefix" * breakdown.nested + (f" within {literal(slack)}" if slack else "")
-    if not np.isin(np.flatnonzero(over.codes == breakdown.root), breakdown.owner).all():
+    if not np.isin(np.flatnonzero(kept & (over.codes == breakdown.root)), breakdown.owner).all():
         # Without this, a total that is published with no parts would have to be 0.
         text += f" where {quote_name(over.name)} != {over.spelled(breakdown.root)}"
     exact = sum(exact for _, exact in fits)
