@@ -22,9 +22,13 @@ def test_an_installed_copy_works_outside_the_checkout(install, tmp_path):
     environment = new_environment(tmp_path / "environment")
     shell(f"{install} && rm -rf ./*", copy_of_checkout(tmp_path / "source"), environment)
     shell("emdsl examples hald --to d", tmp_path, environment)
-    result = json.loads(shell("emdsl solve d/hald.emm d/hald.csv --json --report r.html", tmp_path, environment))
+    result = json.loads(
+        shell("emdsl solve d/hald.emm d/hald.csv --json --report r.html 2>warnings.txt", tmp_path, environment)
+    )
     assert result["backend"] == "ipopt" and result["cells"][0]["value"] == pytest.approx(12.8907, abs=1e-3)
     assert list((tmp_path / "environment").glob("lib/*/site-packages/emdsl/py.typed"))
+    shell("emdsl examples fitness --to d && emdsl solve d/fitness.csv -o filled.csv", tmp_path, environment)
+    assert ",," not in (tmp_path / "filled.csv").read_text()
 
 
 def installed_on(monkeypatch, libc, **markers):

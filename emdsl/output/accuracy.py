@@ -56,8 +56,8 @@ class Accuracy:
             return None
         cells = [score.cells for score in scores]
         errors = {
-            method: float(np.average([score.errors[method] / score.spread for score in scores], weights=cells))
-            for method in scores[0].errors
+            approach: float(np.average([score.errors[approach] / score.spread for score in scores], weights=cells))
+            for approach in scores[0].errors
         }
         return ColumnScore(sum(cells), has_levels, errors, 1.0, _mean([score.coverage for score in scores], cells))
 
@@ -138,22 +138,22 @@ def _column_scores(source: Data, names: Sequence[str], rounds: Sequence[Validati
     scores = {}
     for name in names:
         column = source.table.resolve(name) or name
-        by_method: dict[str, list[dict[str, Any]]] = {}
+        by_approach: dict[str, list[dict[str, Any]]] = {}
         for record in (record for validation in rounds for record in validation.records):
             if column in record["columns"] and record["columns"][column]["cells"]:
-                by_method.setdefault(record["model"], []).append(record["columns"][column])
-        if not by_method:
+                by_approach.setdefault(record["model"], []).append(record["columns"][column])
+        if not by_approach:
             continue
-        has_levels = "misclassified" in by_method[MODEL][0]
+        has_levels = "misclassified" in by_approach[MODEL][0]
         spread = 1.0 if has_levels else float(np.nanstd(source.numbers(name), ddof=1)) or 1.0
-        cells = [record["cells"] for record in by_method[MODEL]]
+        cells = [record["cells"] for record in by_approach[MODEL]]
         key = "misclassified" if has_levels else "mae"
         errors = {
-            method: spread * float(np.average([record[key] for record in records], weights=cells))
-            for method, records in by_method.items()
-            if not (has_levels and method == LINE)
+            approach: spread * float(np.average([record[key] for record in records], weights=cells))
+            for approach, records in by_approach.items()
+            if not (has_levels and approach == LINE)
         }
-        coverage = None if has_levels else _mean([record["coverage"] for record in by_method[MODEL]], cells)
+        coverage = None if has_levels else _mean([record["coverage"] for record in by_approach[MODEL]], cells)
         scores[name] = ColumnScore(sum(cells), has_levels, errors, spread, coverage)
     return scores
 

@@ -156,10 +156,10 @@ def how_accurate(result: Result, accuracy: Accuracy) -> Iterator[str]:
         filled = filled_counts(result)
         hidden = {name: score.cells for name, score in accuracy.columns.items() if not score.has_levels}
         name = max(hidden, key=lambda name: (hidden[name] >= FEWEST_TO_JUDGE, filled[name]))
-        model, mean = (error_text(result, name, accuracy.columns[name], method) for method in (MODEL, MEAN))
+        model, mean = (error_text(result, name, accuracy.columns[name], approach) for approach in (MODEL, MEAN))
         yield f"{sentence}. In `{name}` it was {model}, against the mean's {mean}."
     if levels is not None:
-        model, commonest = (f"{1 - levels.errors[method]:.0%}" for method in (MODEL, MEAN))
+        model, commonest = (f"{1 - levels.errors[approach]:.0%}" for approach in (MODEL, MEAN))
         yield f"Categories were right {model} of the time, against {commonest} for each column's commonest one."
     if numbers is not None and numbers.coverage is not None:
         yield f"The {level_text(result)} intervals held the true number {numbers.coverage:.0%} of the time."
@@ -196,8 +196,8 @@ def accuracy_method(accuracy: Accuracy) -> str:
     return text
 
 
-def error_text(result: Result, name: str, score: ColumnScore, method: str) -> str:
-    error = score.errors[method]
+def error_text(result: Result, name: str, score: ColumnScore, approach: str) -> str:
+    error = score.errors[approach]
     if score.has_levels:
         return f"{error:.0%} wrong"
     dates = dates_of(result.source).get(name)
@@ -208,8 +208,8 @@ def level_text(result: Result) -> str:
     return f"{100 * result.settings.level:g}%"
 
 
-def _against(score: ColumnScore, method: str) -> str:
-    error, baseline = score.errors[MODEL], score.errors[method]
+def _against(score: ColumnScore, approach: str) -> str:
+    error, baseline = score.errors[MODEL], score.errors[approach]
     if abs(error - baseline) <= 0.005 * baseline:
         return "the same as"
     if error < baseline:
@@ -237,17 +237,17 @@ def _failed_tests(result: Result, accuracy: Accuracy) -> Iterator[str]:
 
     level = result.settings.level
     judged = {name: score for name, score in accuracy.columns.items() if score.cells >= FEWEST_TO_JUDGE}
-    for method, has_levels, baseline in (
+    for approach, has_levels, baseline in (
         (MEAN, False, "the column mean"),
         (MEAN, True, "the commonest category"),
         (LINE, False, "a straight line through the gap"),
     ):
         # A line is hard to beat, so only a clear loss to it is worth a word.
-        factor, verdict = (1 + 4 * LEAST_GAIN, "worse") if method == LINE else (1 - LEAST_GAIN, "hardly or no better")
+        factor, verdict = (1 + 4 * LEAST_GAIN, "worse") if approach == LINE else (1 - LEAST_GAIN, "hardly or no better")
         weak = [
             name
             for name, score in judged.items()
-            if score.has_levels == has_levels and score.errors[MODEL] > factor * score.errors.get(method, np.inf)
+            if score.has_levels == has_levels and score.errors[MODEL] > factor * score.errors.get(approach, np.inf)
         ]
         if weak:
             yield f"In the test, the fills of {_names(weak)} were {verdict} than {baseline}."

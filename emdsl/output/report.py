@@ -117,9 +117,14 @@ def _scores(result: Result, accuracy: Accuracy) -> list[dict[str, Any]]:
         longest = max(score.errors.values()) or 1.0
         names = {MODEL: "fills", MEAN: "commonest" if score.has_levels else "mean", LINE: "line"}
         bars = [
-            (method == MODEL, label, score.errors[method] / longest, overview.error_text(result, name, score, method))
-            for method, label in names.items()
-            if method in score.errors
+            (
+                approach == MODEL,
+                label,
+                score.errors[approach] / longest,
+                overview.error_text(result, name, score, approach),
+            )
+            for approach, label in names.items()
+            if approach in score.errors
         ]
         coverage = "" if score.coverage is None else f"{score.coverage:.0%}"
         rows.append({"name": name, "cells": count(score.cells, "cell"), "bars": bars, "coverage": coverage})
