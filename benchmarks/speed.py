@@ -66,7 +66,7 @@ def likelihood() -> None:
     if has_r("Amelia"):
         peers["Amelia (one draw)"] = (
             measure_r("Amelia", "amelia(x, m = 1, boot.type = 'none', p2s = 0)", "fit$imputations", case[0], 5),
-            10,
+            12,
         )
     compare("`em`, 100,000 × 20", case, ours, peers)
     compare("`em`, 1,000,000 × 20", larger, large := measure("em", larger[0], small), {})

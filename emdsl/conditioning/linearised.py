@@ -88,8 +88,7 @@ class Linearised:
     def inverse_blocks(self) -> tuple[Floats, Floats, Floats]:
         """For each cell, the inverse's entries for (x, x), (x, its multipliers) and (its multipliers, the same)."""
         latent = sparse.eye_array(self.count, self.factor.size, format="csr")
-        multipliers, forms = widened(self.transposed, self.factor.size, self.size), self.factor.forms
-        return forms(latent), forms(latent, multipliers), forms(multipliers)
+        return self.factor.pair_forms(latent, widened(self.transposed, self.factor.size, self.size))
 
     @property
     def latent_variance(self) -> Floats:

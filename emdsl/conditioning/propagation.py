@@ -289,7 +289,7 @@ class Propagation:
         """Iterate until no mean is off by `tolerance` standard deviations. `revise` gives each iteration's prior."""
         share, previous = np.ones(len(self.curved)), np.zeros(len(self.curved))
         least, stalled, mixer = np.inf, 0, Anderson()
-        units = None
+        units, updates_needed = None, 1 if self.sites.precision.any() else 2  # the first sites match no variance yet
         for iteration in range(MOST_ITERATIONS):
             clock.remaining()
             before, old = self.y, self.sites
@@ -311,10 +311,11 @@ class Propagation:
             revision = float(np.abs(np.log(ratios[ratios > 0])).max(initial=0.0))
             gap = max(gap, revision)
             self.set_prior(latent)
-            if self._factorise.is_large and iteration and _nearly_all_settled(gaps, revision, iteration):
+            may_stop = iteration + 1 >= updates_needed
+            if self._factorise.is_large and may_stop and _nearly_all_settled(gaps, revision, iteration):
                 return
             least, stalled = (gap, 0) if gap < 0.9 * least else (least, stalled + 1)
-            if (gap < tolerance and iteration) or (stalled > 8 and gap < GOOD_ENOUGH):
+            if (gap < tolerance and may_stop) or (stalled > 8 and gap < GOOD_ENOUGH):
                 return
             # A site that overshoots takes shorter steps, and regains its length once it stops.
             overshoots = (gap > NEAR or stalled > 4) & (gaps * previous < 0) & (np.abs(gaps) > 0.5 * np.abs(previous))

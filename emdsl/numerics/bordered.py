@@ -32,6 +32,7 @@ from emdsl.numerics.factor import Factor
 from emdsl.numerics.multifrontal import Elimination, Factored, Products
 
 FEW_ROWS = 300
+LONG_ROWS = 100
 EMPTY_PIVOT = 1e-6  # for a node with no precision of its own, in units of `scale`
 RIDGE = 1e-11  # for the others, as a share of the diagonal
 LARGEST_BLOCK = 100  # of leading nodes that are linked to each other
@@ -42,17 +43,27 @@ MOST_REMEMBERED = 8
 Work = TypeVar("Work")
 
 
+def are_many_linked(rows: Sparse) -> bool:
+    return bool(rows.shape[0] > FEW_ROWS and np.bincount(linked(rows)[0]).max() > FEW_ROWS)
+
+
+def is_two_way(rows: Sparse) -> bool:
+    """Whether there are many totals, and all but the few longest share no cell. `Factor` is quickest for those."""
+    shorter = np.argsort(np.diff(rows.indptr), kind="stable")[:-LONG_ROWS]
+    return rows.shape[0] > FEW_ROWS and bool(np.bincount(rows[shorter].indices).max(initial=0) <= 1)
+
+
 class Refactoriser:
     """Factors one matrix after another, and analyses their pattern again only if it grows.
 
-    `rows` is B's pattern on the leading nodes. Where few of its rows are linked, `Factor` is quicker and exact.
+    `rows` is B's pattern on the leading nodes.
     """
 
     def __init__(self, rows: Sparse) -> None:
         self.leading = rows.shape[1]
-        self.is_large = bool(rows.shape[0] > FEW_ROWS and np.bincount(linked(rows)[0]).max() > FEW_ROWS)
+        self.is_large = are_many_linked(rows)
         self._analysis: _Analysis | None = None
-        self._by_fronts = self.is_large
+        self._by_fronts = self.is_large and not is_two_way(rows)
 
     def __call__(self, matrix: Sparse, scale: Floats, positive: int) -> Factor | BorderedFactor:
         if self._analysis is not None and self._analysis.elimination.size == matrix.shape[0]:
@@ -111,6 +122,9 @@ class BorderedFactor:
     @cached_property
     def _inverse(self) -> Floats:
         return self._factored.inverse_entries()
+
+    def pair_forms(self, left: Sparse, right: Sparse) -> tuple[Floats, Floats, Floats]:
+        return self.forms(left), self.forms(left, right), self.forms(right)
 
     def forms(self, left: Sparse, right: Sparse | None = None) -> Floats:
         """left[i] @ inverse @ right[i] for each row i. It is quick where the pattern links each row's nodes."""

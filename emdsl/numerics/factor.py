@@ -8,6 +8,7 @@ No sparse library gives rank, inertia and entries of the inverse together, which
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,16 +119,29 @@ class Factor:
     def forms(self, left: Sparse, right: Sparse | None = None) -> Floats:
         """left[i] @ inverse @ right[i] for each row i, without forming the inverse."""
         answers = []
-        # Each of scipy's products also walks all the columns, so the runs must grow with the matrix.
-        step = max(ROWS_AT_ONCE, self.size // max(16, len(self._vectors) // 4))
-        for rows in runs(left.shape[0], step):
-            first, last = self._coordinates(left[rows])
-            other, other_last = (first, last) if right is None else self._coordinates(right[rows])
-            total = (last * other_last) @ self._inverse_values
-            for level, one, two in zip(self._levels, first, other, strict=True):
-                total += one.multiply(two) @ level.inverse_values
-            answers.append(total)
+        for rows in self._runs(left):
+            one = self._coordinates(left[rows])
+            answers.append(self._form(one, one if right is None else self._coordinates(right[rows])))
         return joined(answers)
+
+    def pair_forms(self, left: Sparse, right: Sparse) -> tuple[Floats, Floats, Floats]:
+        """The forms of (left, left), (left, right) and (right, right), in half the time of three calls."""
+        answers = []
+        for rows in self._runs(left):
+            one, other = self._coordinates(left[rows]), self._coordinates(right[rows])
+            answers.append([self._form(one, one), self._form(one, other), self._form(other, other)])
+        first, mixed, second = np.hstack([np.zeros((3, 0)), *answers])
+        return first, mixed, second
+
+    def _runs(self, functions: Sparse) -> Iterator[slice]:
+        # Each of scipy's products also walks all the columns, so the runs must grow with the matrix.
+        return runs(functions.shape[0], max(ROWS_AT_ONCE, self.size // max(16, len(self._vectors) // 4)))
+
+    def _form(self, one: tuple[list[Sparse], Floats], other: tuple[list[Sparse], Floats]) -> Floats:
+        total = (one[1] * other[1]) @ self._inverse_values
+        for level, left, right in zip(self._levels, one[0], other[0], strict=True):
+            total += left.multiply(right) @ level.inverse_values
+        return total
 
     def _coordinates(self, rows: Sparse) -> tuple[list[Sparse], Floats]:
         rows = scaled(rows, columns=self.scale)

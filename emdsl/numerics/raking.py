@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.numerics.arrays import Floats, Sparse, gram
+from emdsl.numerics.bordered import is_two_way
 from emdsl.numerics.factor import Factor
 
 ROUNDS = 30
@@ -74,7 +75,7 @@ def rake(region: Polytope, x: Floats, spread: Floats) -> Floats | None:
 def _dual_solver(transposed: Sparse) -> Callable[[Floats, Floats], Floats]:
     """From the cells' weights and a right-hand side, the solution of (matrix @ diag(weights) @ matrix') x = right."""
     size = transposed.shape[1]
-    if size <= FEW_ROWS or np.diff(transposed.indptr).max() > FEW_ROWS:
+    if size <= FEW_ROWS or np.diff(transposed.indptr).max() > FEW_ROWS or is_two_way(transposed.T.tocsr()):
         return lambda weights, right: Factor(gram(transposed, weights)).solve(right)
     from emdsl.numerics.multifrontal import Elimination, Factored, Products
 

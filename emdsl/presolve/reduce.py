@@ -9,6 +9,7 @@ import numpy as np
 from emdsl.ir.system import HELPER, Constraints, System
 from emdsl.notices import Notice, listing, number
 from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Mask, entry_rows, linked, mean_and_spread, row_sums
+from emdsl.numerics.bordered import is_two_way
 from emdsl.numerics.raking import Polytope, rake
 from emdsl.presolve.exact import EXACT_TOLERANCE, error_free_rows, is_whole, whole_rows
 from emdsl.presolve.linear import Equalities, implicit_equalities, implied_ranges, polytope, term_ranges
@@ -178,7 +179,8 @@ class _Reduction:
             return False
         exact, integer = self.exact[self.row_ids[rows]], self.system.cells.integer[self.free]
         try:
-            equalities, point, noise = (_solve_sums if are_sums(matrix) else _solve_any)(equations, exact, integer)
+            solve = _solve_sums if are_sums(matrix) and not is_two_way(matrix) else _solve_any
+            equalities, point, noise = solve(equations, exact, integer)
         except Infeasible as conflict:
             raise Infeasible(self.row_ids[rows[conflict.rows]]) from None
         self._drop(np.delete(rows, equalities.independent))

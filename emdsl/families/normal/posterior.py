@@ -25,6 +25,7 @@ class JointPosterior(DataAugmentation):
 
     def __init__(self, maximum: Maximum, information: Information | None, cells: NormalCells) -> None:
         step, frame, spread = maximum.step, maximum.normal.frame, cells.completion.spread
+        frame.jobs = 1  # the draws themselves are spread over the cores
         self.normal, self.theta, self.known = maximum.normal, step.theta, step.known
         self.root = np.zeros((len(self.theta), 0)) if information is None else information.root
         refuse_undetermined(frame.system, cells.undetermined() | np.isnan(spread.variance))
