@@ -11,8 +11,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy  # which loads scipy.linalg on first use
 from scipy import sparse
-from scipy.linalg import lapack
 
 from emdsl.errors import EstimationError
 from emdsl.numerics.arrays import NO_INDEX, Floats, Ints, Sparse, entry_rows, members, reciprocal
@@ -110,12 +110,12 @@ class Factored:
             flat[front.places] = values[front.entries]
             for at, update in updates.pop(index, ()):
                 flat[(at[:, None] * len(dense) + at).ravel()] += update.ravel()
-            triangles, swaps, singular = lapack.dgetrf(dense[:count, :count])
+            triangles, swaps, singular = scipy.linalg.lapack.dgetrf(dense[:count, :count])
             if singular:
                 raise EstimationError("the equations for the effects and totals are singular")
             coupling = dense[:count, count:]
             if len(front.border):
-                coupling = lapack.dgetrs(triangles, swaps, coupling)[0]
+                coupling = scipy.linalg.lapack.dgetrs(triangles, swaps, coupling)[0]
                 update = dense[count:, count:] - dense[count:, :count] @ coupling
                 updates.setdefault(front.parent, []).append((front.in_parent, update))
             self._blocks.append((triangles, swaps, coupling))
@@ -134,7 +134,7 @@ class Factored:
         for front, (triangles, swaps, coupling) in steps:
             at_pivots = solution[front.pivots]
             solution[front.border] -= coupling.T @ at_pivots
-            solution[front.pivots] = lapack.dgetrs(triangles, swaps, at_pivots)[0]
+            solution[front.pivots] = scipy.linalg.lapack.dgetrs(triangles, swaps, at_pivots)[0]
         for front, (_, _, coupling) in reversed(steps):
             solution[front.pivots] -= coupling @ solution[front.border]
         solution *= scale
@@ -150,7 +150,7 @@ class Factored:
                 ancestors.pop()
             count = len(front.pivots)
             dense = np.empty((count + len(front.border),) * 2)
-            dense[:count, :count] = lapack.dgetri(triangles, swaps, lwork=64 * count)[0]
+            dense[:count, :count] = scipy.linalg.lapack.dgetri(triangles, swaps, lwork=64 * count)[0]
             if len(front.border):
                 dense[count:, count:] = ancestors[-1][1].take(front.in_parent, 0).take(front.in_parent, 1)
                 dense[:count, count:] = across = -coupling @ dense[count:, count:]

@@ -21,6 +21,7 @@ from emdsl.numerics.arrays import Floats
 from emdsl.settings import Clock
 
 MOST_ITERATIONS = 2_000
+MOST_STALLED = 300  # iterations whose steps do not shrink: the parameters are drifting towards a singular matrix
 RIDGE = 1.0
 
 
@@ -58,6 +59,8 @@ def iterate(
         # Nearly collinear columns put a floor of rounding error under the steps.
         if distance < tolerance or (distance < 1e-5 and stalled > 30):
             return statistics, history
+        if stalled > MOST_STALLED:
+            break
         proposal, found = mixer.propose(theta, image), None
         if proposal is not image:
             proposal = image + (proposal - image) / max(1.0, np.abs(proposal - image).max() / 2)

@@ -13,6 +13,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy  # which loads scipy.linalg on first use
 
 from emdsl.families.normal.frame import Frame
 from emdsl.numerics.arrays import Floats, Ints, Mask, joined
@@ -194,8 +195,6 @@ class FactoredNormal:
 
     def whitening(self, theta: Floats, statistics: Statistics) -> tuple[Floats, Floats]:
         """Directions, as columns, in which the complete-data information is the identity; and the aliased ones."""
-        from scipy.linalg import block_diag, null_space
-
         sums, variances = self.sums(statistics), self.contrasts(theta)[1]
         roots, blocks, aliased = self._roots(sums), [], []
         for index in self.free:
@@ -203,9 +202,11 @@ class FactoredNormal:
             products, rows = sums[self.regressions[index].block]
             blocks += [roots[index] * np.sqrt(variances[index]), np.sqrt([[2 / rows]])]
             spanned = roots[index].T @ products[np.ix_(predictors, predictors)]
-            lost = null_space(spanned) if len(spanned) < len(predictors) else np.zeros((len(predictors), 0))
+            lost = (
+                scipy.linalg.null_space(spanned) if len(spanned) < len(predictors) else np.zeros((len(predictors), 0))
+            )
             aliased += [lost, np.zeros((1, 0))]
-        return (block_diag(*blocks), block_diag(*aliased)) if blocks else (np.zeros((0, 0)),) * 2
+        return _block_diagonal(blocks), _block_diagonal(aliased)
 
     def distance(self, theta: Floats, other: Floats, statistics: Statistics) -> float:
         """The largest change of fitted values, in residual standard deviations, or of a log variance."""
@@ -237,6 +238,15 @@ class FactoredNormal:
         for index, regression in enumerate(self.regressions):
             table[self.active[:, index], regression.response] = index
         return table[frame.regime[frame.cell_row], frame.cell_variable]
+
+
+def _block_diagonal(blocks: list[Floats]) -> Floats:
+    """As scipy.linalg's, which takes longer to import than a fit of 10,000 rows takes to run."""
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    matrix = np.zeros(corners[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        matrix[top:bottom, left:right] = block
+    return matrix
 
 
 def _sequence(frame: Frame) -> tuple[SequentialRegression, ...]:

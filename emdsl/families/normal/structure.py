@@ -185,12 +185,14 @@ def _check_missing_predictors(system: System, structure: Structure) -> None:
 
 
 def _cycles(equations: tuple[Equation, ...], masks: list[Mask]) -> list[Ints]:
-    from scipy.sparse.csgraph import connected_components
-
     plain = [{plain_piece(term) for term in equation.terms} for equation in equations]
     uses = np.array([[other.response in predictors for other in equations] for predictors in plain])
     if any(equation.rows is not None for equation in equations):
         uses &= np.array([[(one & other).any() for other in masks] for one in masks])
+    if (uses | np.eye(len(uses), dtype=bool)).all():  # one joint statement, which need not load csgraph
+        return [np.arange(len(uses))]
+    from scipy.sparse.csgraph import connected_components
+
     groups = members(connected_components(sparse.csr_array(uses), connection="strong")[1])
     return sorted(groups, key=lambda group: group[0])
 
