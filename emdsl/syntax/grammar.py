@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import functools
+import importlib.util
+import os
 import pkgutil
+import sys
 from typing import TYPE_CHECKING, Any
 
 from emdsl.syntax.nodes import Span
@@ -20,7 +23,20 @@ def lalr_parser() -> lark.Lark:
 
     grammar = pkgutil.get_data("emdsl_grammars", "emm.lark")
     assert grammar is not None
-    return lark.Lark(grammar.decode("utf-8"), parser="lalr", lexer="basic", start="statement", propagate_positions=True)
+    return lark.Lark(
+        grammar.decode("utf-8"),
+        parser="lalr",
+        lexer="basic",
+        start="statement",
+        propagate_positions=True,
+        cache=_table_cache(),
+    )
+
+
+def _table_cache() -> str | bool:
+    """Building the parser's tables takes a tenth of a second. They are kept beside the bytecode, and trusted alike."""
+    folder = os.path.dirname(importlib.util.cache_from_source(__file__))
+    return not sys.dont_write_bytecode and os.access(folder, os.W_OK) and os.path.join(folder, "parser-tables")
 
 
 def span_of(first: Any, last: Any = None) -> Span:

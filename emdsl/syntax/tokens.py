@@ -79,7 +79,7 @@ def _token_pattern() -> re.Pattern[str]:
 
 
 def _scan_line(line: str) -> Iterator[tuple[str, int, int]]:
-    ignored = lalr_parser().ignore_tokens
+    ignored = lalr_parser().lexer_conf.ignore
     for found in _token_pattern().finditer(line):
         kind, (start, end) = str(found.lastgroup), found.span()
         if kind == "NAME" and not is_plain_name(found[0]):
