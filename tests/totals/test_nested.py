@@ -78,6 +78,7 @@ def test_elimination_by_fronts_gives_what_the_exact_factor_gives(within, monkeyp
     )
     exact = solved(table, model).cells
     monkeypatch.setattr(bordered, "FEW_ROWS", 0)
+    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
     fronts = solved(table, model).cells
     for name in ("value", "se"):
         assert (np.abs(fronts[name] - exact[name]) <= 0.05 * exact.se + 1e-9).all()
@@ -132,5 +133,6 @@ def test_a_large_problem_recovers_from_a_start_that_meets_no_total(monkeypatch):
     table = published(12, areas=8, sectors=3, spread=2.5, totals_hidden=0.5).query("truth > 0").reset_index(drop=True)
     expected = solved(table).cells
     monkeypatch.setattr(bordered, "FEW_ROWS", 0)
+    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
     monkeypatch.setattr(propagation, "rake", lambda *arguments: None)
     assert (np.abs(solved(table).cells.value - expected.value) <= 0.2 * expected.se + 1e-9).all()

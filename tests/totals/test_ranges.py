@@ -55,6 +55,7 @@ def test_an_audit_needs_no_equation(monkeypatch):
     table, model = published(0, hidden=0.75), "var y; " + TOTALS.format(within="")
     expected = fit(f"{model}; y ~ 1", table, ranges=True, costs=False).cells
     monkeypatch.setattr(bordered, "FEW_ROWS", 0)
+    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
     result = fit(model, table, ranges=True, costs=False)
     assert codes(result) == ["not_unique"] and "any values" in result.parts[0].reason
     np.testing.assert_allclose(result.cells[["least", "greatest"]], expected[["least", "greatest"]])
