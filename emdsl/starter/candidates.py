@@ -20,6 +20,7 @@ FEWEST_MIXTURE_ROWS, FEWEST_UNITS = 30, 4
 MOST_EXPANDED = 900_000  # terms, of the million that a model may have
 MOST_SERIES_CELLS = 500_000
 MOST_PERIOD_EFFECTS = 300  # over the columns of one equation: they are solved as one dense block
+MOST_SHARED_ENTRIES = 20_000_000  # the panel's cells times those effects, to which the time of a fit is proportional
 MOST_TERMS, MOST_FIXED_LEVELS = 25, 20
 COLUMN_MEANS = "each column's mean"
 _JOINT = "Each name on the left is explained by the others and by those on the right."
@@ -54,7 +55,7 @@ class Candidates:
         if len(findings.parts) > 3 or (totals and findings.parts):
             candidates.append(self._two_way())
         if panel := findings.long_panel:
-            is_slow = self._is_slow_as_series() and self._suits_mixture()
+            is_slow = findings.table.n_rows * len(self.targets) > MOST_SERIES_CELLS and self._suits_mixture()
             candidates.append(self._mixture_by_unit(panel) if is_slow else self._long_series(panel))
         if findings.wide_panels and not (panel and panel.units):
             candidates.append(self._wide_series())
@@ -85,13 +86,6 @@ class Candidates:
     def _suits_mixture(self) -> bool:
         observed = min((len(profile.known) for profile in self.targets), default=0)
         return self.findings.table.n_rows >= FEWEST_MIXTURE_ROWS and observed >= FEWEST_OBSERVED
-
-    def _is_slow_as_series(self) -> bool:
-        """Zeros that pile up on their bound are fitted as censored cells, at several times the cost."""
-        piled = sum(np.mean(profile.known == 0) > 0.05 for profile in self.targets if profile.kind == "number")
-        return (
-            piled > MOST_IN_NORMAL or self.findings.table.n_rows * (len(self.targets) + 4 * piled) > MOST_SERIES_CELLS
-        )
 
     def _equation(
         self, candidate: Candidate, responses: Sequence[Profile], terms: Sequence[Profile], effects: Sequence[str] = ()
@@ -246,7 +240,9 @@ class Candidates:
 
     def _period_effects(self, panel: LongPanel) -> list[tuple[Profile, ...]]:
         """Effects that all units share: one for each period or, where those are many, for each year and season."""
-        most = MOST_PERIOD_EFFECTS // min(len(self.targets), MOST_IN_SERIES)
+        width = min(len(self.targets), MOST_IN_SERIES)
+        most = MOST_PERIOD_EFFECTS // width
+        most = min(most, MOST_SHARED_ENTRIES // max(len(panel.unit_of) * len(self.targets) * width, 1))
         if panel.unit_of.max() + 1 < FEWEST_UNITS:
             return [panel.time[1:]] if len(panel.time) > 1 else []
         if groups_of(panel.time, len(panel.unit_of)).max() < most:

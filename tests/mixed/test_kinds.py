@@ -130,3 +130,42 @@ def test_a_pile_that_cannot_be_fitted_is_a_warning():
     frame = with_zeros().assign(total=lambda table: table.truth.sum())
     result = fit(f"{HEAD}; y ~ x + (1 | school); y >= 0; sum(y) = total", frame, costs=False)
     assert codes(result) == ["censoring_ignored"]
+
+
+def ending_early(seed=0):
+    """A panel whose series start late and end early, with holes inside them too."""
+    frame = panel(units=12, periods=30, rho=0.95, seed=seed)
+    start = frame.groupby("unit").ngroup() % 5
+    return frame.assign(y=frame.y.where(frame.t.between(start, start + 11)))
+
+
+def test_a_range_is_no_evidence_about_the_cells_far_from_its_ends():
+    frame, model = ending_early(), "var y, x, t; factor unit; method em; series t by unit; y ~ x + (1 | unit)"
+    low, high = frame.y.min() - 0.01, frame.y.max() + 0.01
+    free, ranged = fit(model, frame).cells, fit(f"{model}; {low} <= y <= {high}", frame).cells
+    far = (free.value - 4 * free.se > low) & (free.value + 4 * free.se < high)
+    assert 20 < far.sum() < len(far) - 20
+    assert ranged.value[far].to_numpy() == pytest.approx(free.value[far].to_numpy(), abs=1e-9)
+    # The mean of a normal variable that is cut off at both ends. The intervals' t distribution is a little wider.
+    excess = [
+        free.se * norm.pdf(gap / free.se) + gap * norm.cdf(gap / free.se)
+        for gap in (low - free.value, free.value - high)
+    ]
+    assert np.abs((ranged.value - (free.value + excess[0] - excess[1])) / free.se).max() < 0.02
+
+
+@pytest.mark.parametrize("limit", ["", "; censored y"])
+def test_empty_rows_at_the_ends_of_a_series_change_no_estimate(limit, tmp_path):
+    frame = ending_early()
+    inside = frame.groupby("unit").y.transform(lambda y: y.ffill().notna() & y.bfill().notna())
+    if limit:
+        frame["y"] = np.where(frame.y < 45, "<45", frame.y.astype(str).replace("nan", ""))
+    model = f"var y, x, t; factor unit; method em; series t by unit; y ~ x + (1 | unit){limit}"
+    whole, short = fit(model, frame), fit(model, frame[inside])
+    assert whole.coefficients.estimate.to_numpy() == pytest.approx(short.coefficients.estimate.to_numpy(), rel=1e-4)
+    shared = whole.cells[inside.to_numpy()[whole.cells.row - 1]]
+    assert shared.value.to_numpy() == pytest.approx(short.cells.value.to_numpy(), rel=1e-4)
+    assert len(whole.cells) == len(short.cells) + (~inside).sum()
+    whole.save(tmp_path / "fit.json")
+    applied = emdsl.apply(tmp_path / "fit.json", frame).cells
+    assert applied.value.to_numpy() == pytest.approx(whole.cells.value.to_numpy(), rel=1e-4)

@@ -73,10 +73,11 @@ class MixedDistribution(CellDistribution):
 
     @cached_property
     def is_normal(self) -> bool:
-        """Whether the exact equalities are the only constraints within reach."""
+        """Whether the fit has already met every constraint within reach of a cell that is reported."""
         knowledge, cells, (low, high) = self.normal.knowledge, self.system.cells, self.reach
         inside = (low > cells.lower) & (high < cells.upper)
-        return bool(knowledge.is_exact and len(self.near_rows) == len(knowledge.exact) and inside.all())
+        inside[np.setdiff1d(knowledge.censored, self.inner.index)] = True  # observed values in a pile
+        return bool(len(self.near_rows) == len(knowledge.rows) == len(knowledge.exact) and inside.all())
 
     @cached_property
     def conditioned(self) -> Conditioned:

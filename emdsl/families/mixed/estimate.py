@@ -14,6 +14,7 @@ from emdsl.families.mixed.evidence import Knowledge
 from emdsl.families.mixed.maximise import Maximum, em_rounds, maximise, posterior_at
 from emdsl.families.mixed.model import Model
 from emdsl.families.mixed.posterior import Posterior
+from emdsl.families.mixed.trimming import trim
 from emdsl.families.mixed.units import FEWEST_UNITS, Units
 from emdsl.numerics.arrays import Floats, Ints, joined
 from emdsl.settings import Clock
@@ -35,10 +36,12 @@ def tolerance_for(model: Model) -> float:
 def estimate(knowledge: Knowledge, clock: Clock) -> Maximum:
     model = replace(knowledge.layout.model, evidence=knowledge.first_evidence())
     if (pilot := _pilot(knowledge, model)) is None:
-        rough = _explore(knowledge, model, knowledge.layout.start, clock)
+        trimmed = trim(knowledge.layout, model)
+        rough = _explore(knowledge, trimmed.model if trimmed else model, 1.0, clock)
         last = _settle(knowledge, rough.posterior, tolerance_for(model), clock)
+        last = replace(last, posterior=trimmed.whole(last.posterior)) if trimmed else last
     else:
-        rough = maximise(_explore(knowledge, pilot, knowledge.layout.start, clock).posterior, ROUGH / 5, clock)
+        rough = maximise(_explore(knowledge, pilot, pilot.values / model.values, clock).posterior, ROUGH / 5, clock)
         model = model.with_dynamics([component.process.dynamics for component in rough.posterior.model.components])
         parameters = rough.posterior.parameters
         last = maximise(posterior_at(_analysis(model, pilot, parameters), parameters), tolerance_for(model), clock)
@@ -85,20 +88,25 @@ def restore(knowledge: Knowledge, dynamics: Sequence[Dynamics], parameters: Floa
     model = model.with_dynamics(dynamics) if len(dynamics) == len(model.components) else replace(model, components=())
     if len(parameters) != sum(component.process.size for component in model.components) or not model.components:
         raise DataError("the saved fit is damaged: its parameters are not those of its model. Save the fit again")
-    posterior = posterior_at(_analysis(model, _pilot(knowledge, model), parameters), parameters)
+    trimmed = None if knowledge.is_exact else trim(knowledge.layout, model)
+    analysis = Analysis(trimmed.model) if trimmed else _analysis(model, _pilot(knowledge, model), parameters)
+    posterior = posterior_at(analysis, parameters)
     for _ in range(0 if knowledge.is_exact else MOST_REFRESHES):
         before, posterior = posterior.mean, _refreshed(knowledge, posterior, clock)
         if np.abs(posterior.mean - before).max() < 1e-6:
             break
-    return Maximum(posterior, 0, True)
+    return Maximum(trimmed.whole(posterior) if trimmed else posterior, 0, True)
 
 
-def _explore(knowledge: Knowledge, model: Model, start: Floats, clock: Clock) -> Maximum:
-    """A rough fit, in which each group's series has a trend if that lowers the Bayesian information criterion."""
+def _explore(knowledge: Knowledge, model: Model, share: float, clock: Clock) -> Maximum:
+    """A rough fit, in which each group's series has a trend if that lowers the Bayesian information criterion.
+
+    `model` holds this share of the observations.
+    """
+    start = knowledge.layout.start
     best = _settle(knowledge, _warmed(knowledge, Analysis(model), start, None, clock), ROUGH, clock)
     for placed, supports in zip(knowledge.layout.groups, knowledge.supports, strict=True):
         component, simple = best.posterior.model.components[placed.component], best.posterior
-        share = component.rows / len(placed.rows)
         observations = share * np.mean([support.observations - support.rank for support in supports])
         if component.process.dynamics != "ar1" or observations < 10 or not _has_three_in_a_row(component.gaps):
             continue

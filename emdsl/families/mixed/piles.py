@@ -1,7 +1,9 @@
-"""Observed values that pile up on a bound, as zeros do on `y >= 0`.
+"""A column's range, and observed values that pile up on its ends, as zeros do on `y >= 0`.
 
-Such a column is a normal variable cut off at the bound (Tobin, 1958). Each value on the bound becomes a censored cell,
-and a missing cell is the cut-off variable, which lies on the bound with some probability.
+A column with a range is a normal variable cut off there (Tobin, 1958), so a missing cell lies on a bound with some
+probability. Conditioning on the range instead would take each hole as evidence: a long run of them at the end of a
+series would pull the cells before it, and the shared effects, towards the middle. Where values pile up on a bound,
+each of them becomes a censored cell.
 """
 
 from __future__ import annotations
@@ -14,7 +16,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from emdsl.inference.estimates import CellEstimates
-from emdsl.ir.system import Cells, Column, System
+from emdsl.ir.kinds import censored_cells
+from emdsl.ir.system import HELPER, Cells, Column, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS, to_data, to_working
 from emdsl.notices import Notice, count, number
 from emdsl.numerics.arrays import Floats, Ints, widened
@@ -76,7 +79,25 @@ def with_piles(system: System, index: Ints, piles: Piles) -> InnerCells:
             f"probability of its own, because {obstacle}. Fills near it are biased, and their intervals leave it out"
         )
         inner = replace(inner, notices=(*inner.notices, Notice("censoring_ignored", message)))
-    return inner
+    return _with_ranges(inner)
+
+
+def _with_ranges(inner: InnerCells) -> InnerCells:
+    """Cut off, not bound, the cells that have only their column's range: no constraint, and no limit of their own."""
+    system, cells = inner.system, inner.system.cells
+    ranges = [(support[0][0], support[-1][1]) for support in (system.kind(name).support for name in system.variables)]
+    bounds = np.array([cells.lower, cells.upper])
+    domains = np.array([FUNCTIONS[link].domain for link in LINKS])[cells.link].T
+    is_plain = (cells.variable != HELPER) & ~system.constraints.function.pattern().sum(axis=0).astype(bool)
+    for name in set(system.variables) & set(system.columns):
+        column = system.columns[name]
+        is_plain[column.cells[np.isin(column.missing, censored_cells(system, name))]] = False
+    cut = is_plain & (bounds == np.array(ranges)[cells.variable].T) & (bounds != domains)
+    if not cut.any():
+        return inner
+    limits = np.where(cut, bounds, [[-np.inf], [np.inf]] if inner.limits is None else inner.limits)
+    lower, upper = np.where(cut, domains, bounds)
+    return replace(inner, system=replace(system, cells=replace(cells, lower=lower, upper=upper)), limits=limits)
 
 
 def _obstacle(system: System, name: str, ends: Sequence[float | None]) -> str | None:
@@ -147,17 +168,24 @@ def _censor(inner: InnerCells, name: str, ends: Sequence[float | None]) -> Inner
 
 def _cut_off(inner: CellEstimates, cells: Cells, limits: Floats, level: float, point: str) -> CellEstimates:
     """Each half of a cell's distribution is taken as normal on its link scale, with the spread of its interval."""
-    at = np.flatnonzero(np.isfinite(limits).any(axis=0) & ~inner.undetermined)
-    link, median = cells.link[at], (inner.value if inner.median is None else inner.median)
-    low, middle, high = (to_working(link, numbers[at]) for numbers in (inner.lower, median, inner.upper))
-    lower, upper = np.maximum(limits[0], cells.lower), np.minimum(limits[1], cells.upper)
-    first, second = np.zeros((2, len(at)))
-    for score in ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES) / ndtri((1 + level) / 2):
-        working = middle + score * (high - middle if score > 0 else middle - low)
-        values = np.clip(to_data(link, working), lower[at], upper[at])
-        first, second = first + values / QUANTILES, second + values**2 / QUANTILES
-    mean, se = np.clip(inner.value if inner.mean is None else inner.mean, *limits), inner.se.copy()
-    mean[at], se[at] = np.clip(first, lower[at], upper[at]), np.sqrt(np.maximum(second - first**2, 0.0))
+    scores = ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES) / ndtri((1 + level) / 2)
+    median = inner.value if inner.median is None else inner.median
+    low, middle, high = (to_working(cells.link, numbers) for numbers in (inner.lower, median, inner.upper))
+    with np.errstate(invalid="ignore", over="ignore"):
+        least, most = to_data(cells.link, middle + np.array([scores[0] * (middle - low), scores[-1] * (high - middle)]))
+    at = np.flatnonzero((least < limits[0]) | (most > limits[1]))
+    link, low, middle, high = cells.link[at], low[at], middle[at], high[at]
+    first, second = np.zeros((2, 2, len(at)))  # moments about the median: as it is, and cut off
+    for score in scores:
+        whole = to_data(link, middle + score * (high - middle if score > 0 else middle - low))
+        changes = np.array([whole, np.clip(whole, *limits[:, at])]) - median[at]
+        first, second = first + changes / QUANTILES, second + changes**2 / QUANTILES
+    # The quantiles give only the change, so that a bound that is barely within reach barely matters.
+    variances = np.maximum(second - first**2, 0.0)
+    mean, se = (inner.value if inner.mean is None else inner.mean).copy(), inner.se.copy()
+    mean[at] += first[1] - first[0]
+    se[at] *= np.sqrt(variances[1] / np.maximum(variances[0], 1e-300))
+    mean = np.clip(mean, *limits)
     value, median = np.clip(inner.value, *limits), np.clip(median, *limits)
     value[at] = np.where((link == 0) | (point == "mean"), mean[at], median[at])
     ends = np.clip([inner.lower, inner.upper], *limits)
