@@ -165,8 +165,16 @@ class PandasStore(Store):
             new = pandas.Series(pandas.arrays.ArrowExtensionArray(array))
         else:
             new = _pandas_with_cells(series.reset_index(drop=True), column, rows, cells)
+        return self._with_column(position, new)
+
+    def with_copies(self, position: int, rows: np.ndarray, sources: np.ndarray) -> Store:
+        taken = np.arange(len(self.frame))
+        taken[rows] = sources
+        return self._with_column(position, self.frame.iloc[:, position].take(taken))
+
+    def _with_column(self, position: int, series: Any) -> PandasStore:
         frame = self.frame.copy(deep=False)
-        frame.isetitem(position, new.set_axis(frame.index))
+        frame.isetitem(position, series.set_axis(frame.index))
         return PandasStore(frame)
 
     def native(self, table: Table) -> Any:

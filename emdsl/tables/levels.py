@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -49,16 +50,17 @@ def categorize(
     return codes[places], tuple(levels)
 
 
-def level_cells(column: Column, codes: np.ndarray, levels: Sequence[str], wanted: Sequence[str | None]) -> Column:
-    """A cell for each `wanted` level, None being an empty one. `codes` (n_rows,) and `levels` are the column's own.
-
-    A level is copied from its commonest spelling in the column. One that no row has takes the column's type.
-    """
+def level_rows(column: Column, codes: np.ndarray, levels: Sequence[str]) -> dict[str, int]:
+    """For each level, a row that has its commonest spelling. `codes` (n_rows,) and `levels` are the column's own."""
     places, _ = _factorize(column)
     rows = np.argsort(np.bincount(places)[places], kind="stable")
     examples = np.full(len(levels) + 1, -1)
     examples[codes[rows]] = rows
-    row_of: dict[str | None, int] = dict(zip(levels, examples.tolist(), strict=False))
+    return dict(zip(levels, examples.tolist(), strict=False))
+
+
+def level_cells(column: Column, row_of: Mapping[Any, int], wanted: Sequence[str | None]) -> Column:
+    """A cell for each `wanted` level, None being an empty one. A level that no row has takes the column's type."""
     cells = column.take(np.array([row_of.get(level, 0) for level in wanted], dtype=np.int64))
     if not (unseen := [index for index, level in enumerate(wanted) if level not in row_of]):
         return cells

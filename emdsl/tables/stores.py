@@ -30,6 +30,10 @@ class Store(ABC):
     def with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Store:
         """A copy in which these rows of a column hold `cells`."""
 
+    def with_copies(self, position: int, rows: np.ndarray, sources: np.ndarray) -> Store:
+        """A copy in which these rows of a column hold what its rows `sources` do."""
+        return self.with_cells(position, rows, self.column(position).take(sources))
+
     def floats(self, position: int) -> np.ndarray | None:
         """The column's own memory, if it is a float64 array already."""
         return None

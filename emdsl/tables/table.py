@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -16,7 +16,7 @@ from emdsl.tables.column import NUMBER, Column
 from emdsl.tables.column_numbers import Codes, Numbers, no_limits, text_numbers, typed_numbers
 from emdsl.tables.dates import Dates, Unit, read_dates
 from emdsl.tables.labels import Labels
-from emdsl.tables.levels import categorize, level_cells
+from emdsl.tables.levels import categorize, level_cells, level_rows
 from emdsl.tables.names import loose, shown
 from emdsl.tables.numerals import NumberStyle
 from emdsl.tables.ranges import Limits
@@ -189,13 +189,18 @@ class Table:
             raise ValueError(f"{name}: need whole codes from -1 to {len(levels) - 1}")
         chosen, codes = np.unique(codes, return_inverse=True)
         wanted = [levels[code] if code >= 0 else None for code in chosen]
-        cells = level_cells(self.column(position), *self.categories(name, missing), wanted)
-        return self._with_cells(position, rows, cells.take(codes))
+        row_of = self._level_rows(name, missing)
+        if all(level in row_of for level in wanted):
+            sources = np.array([row_of[level] for level in wanted if level is not None], dtype=np.int64)[codes]
+            return self._edited(position, rows, lambda: self.store.with_copies(position, rows, sources))
+        cells = level_cells(self.column(position), row_of, wanted).take(codes)
+        return self._edited(position, rows, lambda: self.store.with_cells(position, rows, cells))
 
     def with_dates(self, name: str, rows: np.ndarray, values: np.ndarray, dates: Dates) -> Table:
         """A table with `rows` set to `values`, which count as in `dates`, this column's reading. NaN empties a cell."""
         rows, values = self._cells_to_set(name, rows, values)
-        return self._with_cells(self._position(name), rows, dates.cells(values))
+        position = self._position(name)
+        return self._edited(position, rows, lambda: self.store.with_cells(position, rows, dates.cells(values)))
 
     def with_codes(self, names: Sequence[str], codes: Codes) -> Table:
         """A table in which each text of `codes` stands, in these columns, for a number or a range."""
@@ -263,18 +268,25 @@ class Table:
     def _with(self, **changes: Any) -> Table:
         """A copy that keeps what has been worked out from the store."""
         table = replace(self, **changes)
-        table.__dict__["_readings"] = self._readings
+        table.__dict__.update(_readings=self._readings, _levels_as_read=self._levels_as_read)
         if "proven_marks" in self.__dict__:
             table.__dict__["proven_marks"] = self.proven_marks
         return table
 
-    def _with_cells(self, position: int, rows: np.ndarray, cells: Column) -> Table:
+    def _level_rows(self, name: str, missing: Sequence[str]) -> dict[str, int]:
+        position = self._position(name)
+        found = {} if len(self.changed_rows(position)) else self._levels_as_read
+        if (key := (position, tuple(missing))) not in found:
+            found[key] = level_rows(self.column(position), *self.categories(name, missing))
+        return found[key]
+
+    def _edited(self, position: int, rows: np.ndarray, edit: Callable[[], Store]) -> Table:
         if position in self.fills:
             raise ValueError(f"{self.names[position]}: a column is filled with numbers or with levels, not both")
         if not len(rows):
             return self
         edited = {**self.edited, position: np.union1d(rows, self.changed_rows(position))}
-        table = self._with(store=self.store.with_cells(position, rows, cells), edited=edited)
+        table = self._with(store=edit(), edited=edited)
         table.__dict__["_readings"] = {key: numbers for key, numbers in self._readings.items() if key[0] != position}
         return table
 
@@ -287,6 +299,11 @@ class Table:
     @cached_property
     def _readings(self) -> dict[tuple[Any, ...], Numbers]:
         """Columns of text as numbers, by position, spellings of missing and codes."""
+        return {}
+
+    @cached_property
+    def _levels_as_read(self) -> dict[tuple[Any, ...], dict[str, int]]:
+        """`level_rows` by position and spellings of missing. Every draw from one table needs the same ones."""
         return {}
 
     @cached_property
