@@ -250,3 +250,16 @@ def test_explain_and_the_report_cover_every_kind(tmp_path):
     assert "learned map" in repr(emdsl.explain(model(text), frame))
     solve(text, frame).report(tmp_path / "report.html")
     assert "sex" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("terms", ["flat", "a + b"])
+def test_a_term_that_never_varies_beside_the_response_is_shrunk(terms):
+    """`flat` is 1, and `a` differs from `b`, only in rows where `y` is missing."""
+    generator = np.random.default_rng(0)
+    a, flat = generator.normal(size=100), np.arange(100) < 6
+    y, z = np.exp(generator.normal(size=(2, 100)) + a / 2)
+    frame = pd.DataFrame({"y": np.where(flat, np.nan, y), "z": z, "a": a, "b": a + flat, "flat": flat * 1.0})
+    frame.loc[50:60, "z"] = np.nan
+    result = solve(f"var y, z, a, b, flat; log(y), z ~ {terms}; y, z >= 0", frame)
+    filled = result.cells[result.cells.variable == "y"]
+    assert codes(result) == ["shrunk"] and (filled.upper < 30 * y.max()).all() and (filled.lower > y.min() / 30).all()

@@ -169,3 +169,11 @@ def test_empty_rows_at_the_ends_of_a_series_change_no_estimate(limit, tmp_path):
     whole.save(tmp_path / "fit.json")
     applied = emdsl.apply(tmp_path / "fit.json", frame).cells
     assert applied.value.to_numpy() == pytest.approx(whole.cells.value.to_numpy(), rel=1e-4)
+
+
+def test_a_yes_or_no_column_has_no_spread_to_cut_off():
+    frame = panel(units=40, periods=4).assign(y=lambda table: (table.y > 50).astype(float).where(table.y.notna()))
+    model = "var y, x, t; factor unit; method em; series t by unit; y ~ x + (1 | unit)"
+    ranged = fit(f"{model}; 0 <= y <= 1", frame)
+    assert codes(ranged) == ["censoring_ignored"] and ranged.cells.value.between(0, 1).all()
+    assert ranged.coefficients.estimate.to_numpy() == pytest.approx(fit(model, frame).coefficients.estimate.to_numpy())

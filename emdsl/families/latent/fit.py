@@ -18,7 +18,7 @@ from emdsl.families.latent.information import covariance_root, exact_work
 from emdsl.families.latent.likelihood import Evidence, Likelihood
 from emdsl.families.latent.maximise import Maximum, Metric, maximise
 from emdsl.families.latent.parameters import Estimate
-from emdsl.families.latent.priors import choose_prior, is_joint, rows_seen, starting_values
+from emdsl.families.latent.priors import choose_prior, is_joint, rows_seen, starting_values, unseen_terms
 from emdsl.families.latent.specify import Specification, without_aliases
 from emdsl.families.latent.windows import in_identity
 from emdsl.family import CellDistribution, Fitted, Resampler, load_family
@@ -51,8 +51,11 @@ class LatentFit(Fitted):
         self.tolerance = 1e-12 if evidence.is_exact and size <= FEW_PARAMETERS else 1e-5 * size * max(1, size / 50)
 
         self.shrunk = self._with_empty_levels(evidence)
+        amounts = (index for index in np.flatnonzero(model.has_variance).tolist() if is_joint(model, index))
+        self.unseen = {index: unseen_terms(model, cases, index) for index in amounts}
         while True:
-            self.likelihood = Likelihood(evidence, choose_prior(model, cases, self.shrunk), weights / weights.mean())
+            prior = choose_prior(model, cases, self.shrunk, self.unseen)
+            self.likelihood = Likelihood(evidence, prior, weights / weights.mean())
             self.maximum = maximise(self.likelihood, start, settings.clock, self.tolerance)
             if not (more := self._runaways(self.maximum) - self.shrunk):
                 break
@@ -136,9 +139,15 @@ class LatentFit(Fitted):
 
     @property
     def notices(self) -> list[Notice]:
-        if not self.shrunk:
+        shrunk = set(self.shrunk)
+        for index, unseen in self.unseen.items():
+            terms = {self.model.names[at] for at in self.model.regressions[index].predictors[unseen]}
+            # The model's own indicators of other responses are often empty in some corner, and always have a prior.
+            if terms and terms.isdisjoint(self.model.covariates.indicators):
+                shrunk.add(index)
+        if not shrunk:
             return []
-        regressions = [self.model.regressions[index] for index in sorted(self.shrunk)]
+        regressions = [self.model.regressions[index] for index in sorted(shrunk)]
         names = dict.fromkeys(
             f"`{self.model.windows[self.model.window_of[regression.variable]].column}`" for regression in regressions
         )

@@ -6,7 +6,7 @@ standard deviations are for standardised predictors and for 0/1 indicators, afte
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from emdsl.families.latent.cases import Cases
 from emdsl.families.latent.likelihood import Prior
 from emdsl.families.latent.model import Model
-from emdsl.numerics.arrays import Floats
+from emdsl.numerics.arrays import Floats, Mask
 
 FLAT = 1e5
 INTERCEPT_SD, SLOPE_SD, LEVEL_SD, LOG_GAP_SD = 3.0, 1.5, 1.0, 2.0
@@ -37,8 +37,20 @@ def is_joint(model: Model, index: int) -> bool:
     return len(columns) > 1 or bool(model.dependent[regression.variable])
 
 
-def choose_prior(model: Model, cases: Cases, shrunk: Collection[int]) -> Prior:
-    """`shrunk` lists the regressions that would otherwise have no maximum."""
+def unseen_terms(model: Model, cases: Cases, index: int) -> Mask:
+    """(predictors,): the covariates whose coefficients the rows with a response leave open, alone or together."""
+    regression = model.regressions[index]
+    is_covariate, variable = regression.predictors >= model.size, regression.variable
+    seen = (cases.exact[:, variable] | cases.bounded[:, variable]) & (cases.regression[:, variable] == index)
+    design = cases.known[np.ix_(seen, regression.predictors[is_covariate])]
+    values, vectors = np.linalg.eigh(design.T @ design)
+    unseen = np.zeros(len(is_covariate), dtype=bool)
+    unseen[is_covariate] = (vectors[:, values <= 1e-11 * values.max(initial=0.0)] ** 2).sum(axis=1) > 1e-6
+    return unseen
+
+
+def choose_prior(model: Model, cases: Cases, shrunk: Collection[int], unseen: Mapping[int, Mask]) -> Prior:
+    """`shrunk` lists the regressions that would otherwise have no maximum. `unseen` has joint amounts' open terms."""
     sd, mean = np.full(model.parameter_count, FLAT), np.zeros(model.parameter_count)
     seen, rows = rows_seen(model, cases), np.zeros(len(model.regressions))
     design, exact = cases.known[:, model.size :], cases.exact[cases.starts]
@@ -55,9 +67,8 @@ def choose_prior(model: Model, cases: Cases, shrunk: Collection[int]) -> Prior:
             automatic = np.isin([model.names[at] for at in regression.predictors], list(model.covariates.indicators))
             sd[span] = np.where(automatic, LEVEL_SD, DEPENDENT_AMOUNT_SD if witnessed else INTERCEPT_SD)
             # A level in which the response is never seen must not make its cells arbitrary.
-            shown = cases.exact[:, regression.variable] & (cases.regression[:, regression.variable] == index)
-            unseen = np.ptp(cases.known[shown][:, regression.predictors], axis=0) == 0 if shown.any() else levels
-            sd[span][levels & unseen] = LEVEL_SD
+            open_terms = regression.predictors[unseen[index]]
+            sd[span][unseen[index]] = [_weak_sd(cases.known[:, term]) for term in open_terms]
         else:
             continue
         if few and joint:
@@ -72,6 +83,12 @@ def choose_prior(model: Model, cases: Cases, shrunk: Collection[int]) -> Prior:
         sd[gaps], mean[gaps] = LOG_GAP_SD, -0.5
     rows, seen = rows[model.has_variance], seen[model.has_variance]
     return Prior(mean, sd**-2.0, rows, 0.5 * rows + LEAST_VARIANCE * np.maximum(seen, 1.0))
+
+
+def _weak_sd(covariate: Floats) -> float:
+    """A number with two values is a level, however it is scaled."""
+    values = np.unique(covariate)
+    return LEVEL_SD / (values[1] - values[0]) if len(values) == 2 else SLOPE_SD
 
 
 def starting_values(model: Model, cases: Cases) -> Floats:

@@ -105,6 +105,9 @@ def _obstacle(system: System, name: str, ends: Sequence[float | None]) -> str | 
     transform = next(piece.transform for piece in pieces if piece.column == name)
     if name not in system.variables:
         return "the series runs across columns"
+    values = system.columns[name].values
+    if len(np.setdiff1d(values[np.isfinite(values)], np.array(ends, dtype=float))) < 2:
+        return "it takes too few other values to show its spread"
     if any(end in FUNCTIONS[transform].domain for end in ends):
         return f"{transform} has no values beyond it. Use log1p, or no transform, with a bound"
     if system.constraints.function.pattern()[:, system.columns[name].cells].nnz:
