@@ -63,8 +63,8 @@ def command(data: Path, folder: Path) -> tuple[int, float, float]:
     """The exit status of `emdsl solve DATA`, the seconds that writing the model took, and those of the whole run."""
     write_starter, written, started = choice.write_starter, [], time.process_time()
 
-    def timed(given: Table) -> choice.Starter:
-        starter = write_starter(given)
+    def timed(*arguments: object) -> choice.Starter:
+        starter = write_starter(*arguments)
         written.append(time.process_time())
         return starter
 

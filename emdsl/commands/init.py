@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from emdsl.commands.solve import is_partitioned
-from emdsl.errors import EmdslError, UsageError
+from emdsl.errors import EmdslError, EstimationError, TimeLimitError, UsageError
 from emdsl.syntax import Model, load
 
 if TYPE_CHECKING:
-    from emdsl.starter.choice import Starter
+    from emdsl.output.result import Result
+    from emdsl.settings import Clock
     from emdsl.tables import ReadOptions, Table
 
 LARGEST_MODEL_BYTES = 4_000_000
@@ -30,18 +31,33 @@ def init(data: Any, *, read: ReadOptions | None = None) -> str:
     return write_starter(open_table(data, read)).text
 
 
-def starter_for(model: Any, data: Any, read: ReadOptions | None, scheduler: str | None) -> tuple[Starter, Table]:
-    """For a call of `solve` that has only one of its first two arguments, which must then be the data."""
+def solve_alone(given: Any, read: ReadOptions | None, clock: Clock, fit: Callable[[str, Table], Result]) -> Result:
+    """Write a model, and `fit` it. Models are chosen on a sample, so one that fails gives way to the next best."""
     from emdsl.starter.choice import write_starter
     from emdsl.tables import open_table
 
+    table, failed = open_table(given, read), dict[str, Exception]()
+    while True:
+        starter = write_starter(table, clock, failed)
+        try:
+            result = fit(starter.text, table)
+        except EstimationError as error:
+            if isinstance(error, TimeLimitError) or starter.title in failed:
+                raise
+            failed[starter.title] = error
+        else:
+            result.written_model, result.warnings = starter.text, [*starter.warnings, *result.warnings]
+            return result
+
+
+def lone_data(model: Any, data: Any, scheduler: str | None) -> Any:
+    """For a call of `solve` that has only one of its first two arguments, which must then be the data."""
     given = model if data is None else data
     if given is None or (data is None and _is_model(given)):
         raise UsageError("the data are missing: give a model and a table, or a table alone")
     if is_partitioned(given, scheduler):
         raise UsageError("with a scheduler the table is never loaded whole, so give a model: `emdsl init` on one file")
-    table = open_table(given, read)
-    return write_starter(table), table
+    return given
 
 
 def split_arguments(files: Sequence[str]) -> tuple[str | None, list[str]]:

@@ -68,52 +68,51 @@ def solve(
         partitions: The new folder to which such a folder is written, filled.
         progress: Called with what is being counted, how many are done, and of how many.
     """
-    starter = None
-    if model is None or data is None:
-        from emdsl.commands.init import starter_for
+    clock = Clock(time_limit)
 
-        starter, data = starter_for(model, data, read, scheduler)
-        model = starter.text
-    model = as_model(model, method, params)
-    settings = Settings(
-        model.method,
-        backend,
-        se,
-        level,
-        replicates,
-        seed,
-        jobs,
-        scheduler,
-        trace,
-        Clock(time_limit),
-        progress,
-        point or "",
-    )
-    settings = replace(settings, ranges=ranges, on_conflict=on_conflict)
-    if ranges and on_conflict != "stop":
+    def fit(model: ModelLike, data: Any) -> Result:
+        parsed = as_model(model, method, params)
+        settings = Settings(
+            parsed.method, backend, se, level, replicates, seed, jobs, scheduler, trace, clock, progress, point or ""
+        )
+        settings = replace(settings, ranges=ranges, on_conflict=on_conflict)
+        _check_options(settings, is_partitioned(data, scheduler), partitions is not None)
+        if is_partitioned(data, scheduler):
+            from emdsl.outofcore.driver import run_partitioned
+
+            return run_partitioned(parsed, os.fspath(data), settings, partitions, strict)
+        from emdsl.pipeline.run import run
+
+        return run(as_data(parsed, data, read), settings)
+
+    if model is None or data is None:
+        from emdsl.commands.init import lone_data, solve_alone
+
+        result = solve_alone(lone_data(model, data, scheduler), read, clock, fit)
+        result.with_costs = False
+    elif is_partitioned(data, scheduler):
+        return fit(model, data)
+    else:
+        result = fit(model, data)
+        result.with_costs = costs
+    refuse_warnings(result.warnings, strict)
+    return result
+
+
+def _check_options(settings: Settings, partitioned: bool, writes_partitions: bool) -> None:
+    on_conflict = settings.on_conflict
+    if settings.ranges and on_conflict != "stop":
         raise UsageError(
             f"--ranges needs the observed cells and all the rules to hold, so not --on-conflict {on_conflict}"
         )
-    if trace and not any(family.traces_iterations for family in families_of(model.method)):
+    if settings.trace and not any(family.traces_iterations for family in families_of(settings.method)):
         raise UsageError("--trace shows the iterations of `method em`; add that line, or --method em")
-    if is_partitioned(data, scheduler):
-        from emdsl.outofcore.driver import run_partitioned
-
-        if ranges:
-            raise UsageError("--ranges needs the whole table in memory; leave out --scheduler")
-        if on_conflict != "stop":
-            raise UsageError(f"--on-conflict {on_conflict} needs the whole table in memory")
-        return run_partitioned(model, os.fspath(data), settings, partitions, strict)
-    if partitions is not None:
+    if partitioned and settings.ranges:
+        raise UsageError("--ranges needs the whole table in memory; leave out --scheduler")
+    if partitioned and on_conflict != "stop":
+        raise UsageError(f"--on-conflict {on_conflict} needs the whole table in memory")
+    if writes_partitions and not partitioned:
         raise UsageError("writing partitions needs a folder of Parquet files as the data, and a scheduler")
-    from emdsl.pipeline.run import run
-
-    result = run(as_data(model, data, read), settings)
-    result.with_costs = costs and starter is None
-    if starter is not None:
-        result.written_model, result.warnings = starter.text, [*starter.warnings, *result.warnings]
-    refuse_warnings(result.warnings, strict)
-    return result
 
 
 def is_partitioned(data: Any, scheduler: str | None) -> bool:

@@ -187,8 +187,15 @@ class Candidates:
                 f"The columns' names count up, and neighbours have a rank correlation of {panel.correlation:.2f}."
             )
             text = f"{quote_name(panel.names[0])} .. {quote_name(panel.names[-1])}"
-            transform = self.findings.transforms.get(panel.names[0])
-            candidate.equations.append(Rule(f"series {transform}({text})" if transform else f"series {text}", evidence))
+            if indicators := self.findings.indicators:
+                lines = (
+                    f"series {_under(transform, text)} where {rows}"
+                    for rows, transform in indicators.transforms.items()
+                )
+                candidate.equations.append(Rule("\n".join(lines), f"{evidence} {indicators.evidence}"))
+            else:
+                text = _under(self.findings.transforms.get(panel.names[0]), text)
+                candidate.equations.append(Rule(f"series {text}", evidence))
             candidate.used |= set(panel.names)
             candidate.plain |= set(panel.names)
         return self._with_the_rest(candidate, set(candidate.plain))
@@ -211,7 +218,14 @@ class Candidates:
         numbers = [profile for profile in self.targets if profile.kind == "number"]
         candidate.plain = {profile.name for profile in numbers}
         choices = [profile for profile in self.predictors if profile.name not in layout]
-        for group in self._panel_groups(numbers):
+        if indicators := self.findings.indicators:
+            response, right = quote_name(numbers[0].name), joined(effects, " +")
+            lines = (
+                f"{_under(transform, response)} ~ {right} where {rows}"
+                for rows, transform in indicators.transforms.items()
+            )
+            candidate.equations.append(Rule("\n".join(lines), indicators.evidence))
+        for group in () if indicators else self._panel_groups(numbers):
             terms = self._terms(group, 6, choices)
             candidate.equations.append(Rule(self._equation(candidate, group, terms, effects)))
         steady = [profile for profile in numbers if units and len(profile.distinct) > 1]
@@ -275,6 +289,10 @@ class Candidates:
             candidate.equations.append(Rule(text, "A larger cell strays less from the pattern." * bool(weighting)))
         candidate.plain = set(totals.names)
         return self._with_the_rest(candidate, set(totals.names))
+
+
+def _under(transform: str | None, text: str) -> str:
+    return f"{transform}({text})" if transform else text
 
 
 def _is_thin(profile: Profile) -> bool:

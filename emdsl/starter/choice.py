@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from emdsl.commands.check import check
 from emdsl.errors import ConflictError, EmdslError, EstimationError
 from emdsl.notices import Notice, count
+from emdsl.settings import Clock
 from emdsl.starter.candidates import COLUMN_MEANS, Candidate, Candidates
 from emdsl.starter.findings import Findings, examine
 from emdsl.starter.lines import Rule, named
@@ -28,10 +29,12 @@ POOR_FIT = {"not_unique", "no_degrees_of_freedom"}
 class Starter:
     text: str
     warnings: list[Notice]  # the comments in it that the user must check
+    title: str  # of its candidate
 
 
 @dataclass
 class Contest:
+    barred: Mapping[str, str]  # the titles of candidates that failed on the whole table, with the reason
     scores: list[tuple[Draft, Score]] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)  # by title
 
@@ -43,22 +46,25 @@ class Contest:
         return best
 
 
-def write_starter(table: Table) -> Starter:
+def write_starter(table: Table, clock: Clock | None = None, failed: Mapping[str, Exception] | None = None) -> Starter:
+    """`failed` has, by title, the errors of candidates that were chosen before and could not fit the whole table."""
     findings = examine(table)
-    draft = _widest(findings) if len(findings.targets) > MOST_TRIED_COLUMNS else _chosen(findings)
+    contest = Contest({title: f"on the whole table {_first_line(error)}" for title, error in (failed or {}).items()})
+    choose = _widest if len(findings.targets) > MOST_TRIED_COLUMNS else _chosen
+    draft = choose(findings, contest, clock or Clock())
     doubts = [rule for section in draft.sections() for rule in section if rule.doubtful]
     warnings = [
         Notice("column_means", rule.evidence) if rule in draft.verdict else Notice("guess", rule.evidence)
         for rule in doubts
     ]
-    return Starter(draft.text(), warnings)
+    return Starter(draft.text(), warnings, draft.candidate.title)
 
 
-def _widest(findings: Findings) -> Draft:
+def _widest(findings: Findings, contest: Contest, clock: Clock) -> Draft:
     """A very wide table gets the kind of model that does best on its first columns."""
     table, candidates = findings.table, Candidates(findings)
     names = [profile.name for profile in findings.targets[: MOST_TRIED_COLUMNS // 3]]
-    narrow = _chosen(examine(part_of(table, names, np.arange(table.n_rows))))
+    narrow = _chosen(examine(part_of(table, names, np.arange(table.n_rows))), contest, clock)
     options = candidates.preferred()
     if narrow.candidate.title not in [option.title for option in options] and not findings.parts:
         options += candidates.fallbacks()
@@ -67,11 +73,11 @@ def _widest(findings: Findings) -> Draft:
     return Draft(findings, (same or options)[0], _conflicting(Draft(findings, (same or options)[0])), verdict)
 
 
-def _chosen(findings: Findings) -> Draft:
-    candidates, contest = Candidates(findings), Contest()
+def _chosen(findings: Findings, contest: Contest, clock: Clock) -> Draft:
+    candidates = Candidates(findings)
     preferred = candidates.preferred()
     # Totals give most hidden cells away, and every further hole makes them much slower to meet.
-    trial = Trial(findings, hide=len(preferred) > 1 or not findings.row_totals)
+    trial = Trial(findings, clock, hide=len(preferred) > 1 or not findings.row_totals)
     refused = _conflicting(Draft(findings, preferred[0]))
     if refused:
         candidates = Candidates(findings, with_identities=False)
@@ -129,9 +135,13 @@ def _conflicting(draft: Draft) -> dict[str, str]:
 def _enter(contest: Contest, trial: Trial, drafts: Iterable[Draft]) -> None:
     for draft in drafts:
         title = draft.candidate.title
+        if title in contest.barred:
+            contest.failures[title] = contest.barred[title]
+            continue
         try:
             score = trial.score(draft.text())
         except (EmdslError, ArithmeticError, LookupError, ValueError) as error:  # the model's comments report it
+            trial.clock.remaining()  # the user's own time limit is no fault of the candidate
             contest.failures[title] = _first_line(error)
         else:
             if score.warnings & POOR_FIT and title != COLUMN_MEANS:

@@ -12,6 +12,7 @@ from emdsl.notices import count, listing
 from emdsl.numerics.arrays import Floats, Mask
 from emdsl.starter.columns import Columns, Profile, read_columns
 from emdsl.starter.identities import Identity, find_identities
+from emdsl.starter.indicators import Indicators, find_indicators
 from emdsl.starter.keys import groups_alike, groups_of, is_function_of
 from emdsl.starter.lines import Rule, Speller, joined, literal, named
 from emdsl.starter.long_totals import find_flags, long_totals
@@ -42,6 +43,7 @@ class Findings:
     )  # for a column of a wide layout, all of that layout's values
     long_panel: LongPanel | None = None
     wide_panels: list[WidePanel] = field(default_factory=list)
+    indicators: Indicators | None = None
     row_totals: RowTotals | None = None
     parts: list[str] = field(default_factory=list)  # columns that add up to another
     identities: list[Identity] = field(default_factory=list)
@@ -89,6 +91,7 @@ def examine(table: Table) -> Findings:
         raise DataError(f"{table.source} has no column of numbers or categories to impute{reasons}")
     if not findings.row_totals:
         _find_long_panel(findings)
+        _find_indicators(findings)
     _find_identities(findings)
     if not findings.row_totals:
         questions = [profile for profile in (*findings.predictors, *findings.targets) if profile not in findings.layout]
@@ -196,6 +199,18 @@ def _find_long_panel(findings: Findings) -> None:
         clocks = [profile for profile in others if len(profile.distinct) > periods.max()]
         clocks = [profile for profile in clocks if is_function_of(profile, periods)]
         findings.leave_out(clocks, f"it follows from {named(profile.name for profile in panel.time)}")
+
+
+def _find_indicators(findings: Findings) -> None:
+    """In a panel that holds one kind of value: a long one with one column to fill, or a wide one."""
+    if (panel := findings.long_panel) and panel.units and len(findings.targets) == 1:
+        names, series = [findings.targets[0].name], panel.unit_of
+    elif len(findings.wide_panels) == 1 and not (panel and panel.units):
+        names, series = list(findings.wide_panels[0].names), np.arange(findings.table.n_rows)
+    else:
+        return
+    values = np.column_stack([findings.profiles[name].values for name in names])
+    findings.indicators = find_indicators(names, values, series, findings.predictors, findings.speller)
 
 
 def _find_identities(findings: Findings) -> None:

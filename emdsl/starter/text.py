@@ -28,6 +28,7 @@ class Draft:
         names = {profile.name for profile in findings.targets} | self.candidate.used | self.candidate.factors
         names |= {name for identity in findings.identities for name in identity.names}
         names |= {skip.question for skip in findings.skips}
+        names |= {findings.indicators.column} if findings.indicators else set()
         if findings.row_totals:
             names |= {*findings.row_totals.names, *(profile.name for profile in findings.row_totals.over)}
         return [profile for name, profile in findings.profiles.items() if name in names]
@@ -41,7 +42,7 @@ class Draft:
         return [rule.switched_off(self.refused[rule.text]) if rule.text in self.refused else rule for rule in rules]
 
     def sections(self) -> list[list[Rule]]:
-        findings, used = self.findings, self.used()
+        findings, used, indicators = self.findings, self.used(), self.findings.indicators
         ordered = {
             profile.name
             for profile in findings.targets
@@ -57,7 +58,7 @@ class Draft:
             reading,
             [*self.verdict, Rule(f"method {self.candidate.method}")],
             [*self._scales(), *self.candidate.equations],
-            range_rules(numbers, findings.pooled, findings.speller),
+            [*range_rules(numbers, findings.pooled, findings.speller), *(indicators.bounds if indicators else [])],
             self.relations(),
         ]
 

@@ -43,13 +43,14 @@ class Score:
 
 @dataclass(frozen=True)
 class CpuClock(Clock):
-    """Counts this process's CPU time, so that other work on the machine does not change which model is chosen."""
+    """Also counts this process's CPU time, so that other work on the machine does not change which model is chosen."""
 
-    started: float = field(default_factory=time.process_time)
+    cpu_started: float = field(default_factory=time.process_time)
 
-    def remaining(self) -> None:
-        if time.process_time() - self.started > MOST_SECONDS:
+    def remaining(self) -> float | None:
+        if time.process_time() - self.cpu_started > MOST_SECONDS:
             raise TimeLimitError(f"it took over {MOST_SECONDS:g} s on the sample")
+        return super().remaining()
 
 
 def fit(text: str, table: Table, clock: Clock, on_conflict: str) -> Result:
@@ -76,8 +77,8 @@ def part_of(table: Table, names: Sequence[str], rows: Ints, hidden: Mapping[str,
 class Trial:
     """Every model meets the same rows and the same hidden cells. Without `hide`, it only has to solve."""
 
-    def __init__(self, findings: Findings, hide: bool = True) -> None:
-        self.findings, generator = findings, np.random.default_rng(0)
+    def __init__(self, findings: Findings, clock: Clock, hide: bool = True) -> None:
+        self.findings, self.clock, generator = findings, clock, np.random.default_rng(0)
         self.rows = _sample(findings, generator)
         eligible = findings.row_totals.finest if findings.row_totals else findings.kept
         self.rounds: list[dict[str, Ints]] = []
@@ -98,7 +99,7 @@ class Trial:
     def score(self, text: str) -> Score:
         """Raises what `solve` raises."""
         losses: dict[str, list[np.ndarray]] = {}
-        warnings, clock = set[str](), CpuClock()
+        warnings, clock = set[str](), CpuClock(self.clock.limit, self.clock.started)
         # Hiding a cell in a row that breaks a rule can leave that row with no solution.
         on_conflict = "skip" if any(identity.rule.doubtful for identity in self.findings.identities) else "stop"
         for table, hidden in zip(self.tables, self.rounds, strict=True):

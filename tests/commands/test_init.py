@@ -9,6 +9,7 @@ from support import MODELS, codes, message, nan
 from synthetic import correlated, with_holes
 
 import emdsl
+from emdsl.pipeline import run as pipeline
 from emdsl.starter import trials
 
 
@@ -137,3 +138,42 @@ def test_a_candidate_that_fails_gives_way_to_a_plainer_one(monkeypatch):
     monkeypatch.setattr(trials, "fit", fit)
     text = emdsl.init(pd.read_csv(MODELS / "fitness.csv").assign(age=np.arange(31) % 7 + 40.5))
     assert "Not possible: one joint normal model, since the fit ran away." in text and "\noxygen ~ " in text
+
+
+def test_a_model_that_fails_on_the_whole_table_gives_way_to_the_next(monkeypatch):
+    frame, real_run = pd.read_csv(MODELS / "fitness.csv"), pipeline.run
+    first = emdsl.solve(frame).model.method
+
+    def run(data, settings):
+        if settings.method == first:
+            raise emdsl.EstimationError("line 9: the fit ran away")
+        return real_run(data, settings)
+
+    monkeypatch.setattr(pipeline, "run", run)  # the trials on the sample keep the real one
+    result = emdsl.solve(frame)
+    assert result.model.method != first and result.data.notna().all(axis=None)
+    assert "since on the whole table the fit ran away" in " ".join(result.written_model.replace("#", "").split())
+
+
+def test_the_time_limit_holds_while_the_model_is_written(monkeypatch):
+    monkeypatch.setattr(pipeline, "run", None)
+    with pytest.raises(emdsl.TimeLimitError, match="time limit"):
+        emdsl.solve(MODELS / "fitness.csv", time_limit=1e-9)
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_stacked_indicators_are_fitted_apart(long):
+    generator = np.random.default_rng(0)
+    walks = generator.normal(size=(2, 30, 1)) + generator.normal(0, 0.2, (2, 30, 8)).cumsum(axis=2)
+    truth = pd.DataFrame(np.vstack([1e9 * np.exp(walks[0]), 3 * walks[1]]), columns=map(str, range(2001, 2009)))
+    frame = truth.mask(generator.random(truth.shape) < 0.15)
+    frame = frame.assign(land=[f"c{at % 30}" for at in range(60)], measure=np.repeat(["output", "growth"], 30))
+    frame = frame.melt(["land", "measure"], var_name="year").astype({"year": int}) if long else frame
+    result = emdsl.solve(frame)
+    filled = result.data[["value"] if long else truth.columns]
+    assert result.written_model.count('where measure == "') == 2
+    assert (
+        np.abs(np.log(filled[frame.measure == "output"].to_numpy().ravel("F") / truth[:30].to_numpy().ravel("F"))).max()
+        < 1
+    )
+    assert (filled[frame.measure == "growth"].abs() < 15).all(axis=None)
