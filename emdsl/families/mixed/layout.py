@@ -162,7 +162,8 @@ class Layout:
 
         cells = np.column_stack([self.system.columns[piece.column].cells_at(None)[rows] for piece in pieces])
         values = np.column_stack([piece.of(self.system.columns[piece.column].values[rows]) for piece in pieces])
-        variances = _first_variances(((values - centre) / spread)[:, :k], gaps, bool(effects))
+        known = ((values - centre) / spread)[:, :k]
+        variances = _first_variances(known, gaps, bool(effects))
         values[cells >= 0] = self.cell_centre[cells[cells >= 0]]
         offset, log_weights = ((values - centre) / spread).ravel(), np.zeros(len(rows))
         design = self._design(cells, spread, [(fixed.matrix, coefficients), *_effect_designs(effects, rows)])
@@ -178,10 +179,10 @@ class Layout:
             by_channel = sparse.kron(means, sparse.eye_array(len(pieces)), format="csr")
             design, offset = by_channel @ design, by_channel @ offset
             fixed = replace(fixed, matrix=means @ fixed.matrix)
-            rows, gaps, log_weights, cells = (array[first] for array in (rows, gaps, log_weights, cells))
+            rows, gaps, log_weights, cells, known = (array[first] for array in (rows, gaps, log_weights, cells, known))
         self.log_jacobian += 0.5 * k * log_weights.sum() - len(rows) * np.log(spread[:k]).sum()
 
-        process = _error_process(group, cells[:, :k], variances)
+        process = _error_process(group, known, variances)
         index = self._add(Component(process, design, offset, gaps, log_weights), variances)
         return PlacedGroup(group, index, rows, fixed, coefficients, tuple(effects), centre, spread, cells[:, :k])
 
@@ -239,11 +240,16 @@ def _effect_designs(effects: Sequence[PlacedEffect], rows: Ints) -> Iterator[tup
             yield scaled(incidence, rows=covariate), placed.nodes[:, index::terms].T
 
 
-def _error_process(group: Group, cells: Ints, variances: Floats) -> Process:
-    """Several responses need a ridge where complete rows are few, and a trace of one in case they obey an identity."""
-    (rows, k), is_series = cells.shape, group.equation.series is not None
-    few = (cells < 0).all(axis=1).sum() < 2 * k + len(group.names)
-    prior_rows = 0.0 if k == 1 else 1.0 if few else 1e-8 * rows
+def _error_process(group: Group, known: Floats, variances: Floats) -> Process:
+    """Several responses need a ridge where complete rows are few, and a light one where those obey an identity."""
+    (rows, k), is_series = known.shape, group.equation.series is not None
+    complete = known[np.isfinite(known).all(axis=1)]
+    if k == 1:
+        prior_rows = 0.0
+    elif len(complete) < 2 * k + len(group.names):
+        prior_rows = 1.0
+    else:
+        prior_rows = 1e-8 * rows + 0.1 * (np.linalg.eigvalsh(np.cov(complete.T))[0] < 1e-8)
     return Process(
         k,
         k + len(group.predictors),
