@@ -1,7 +1,7 @@
 """`emdsl solve DATA`, with no model, on files as people receive them.
 
-`python benchmarks/received_files.py PART [FILE...]` runs one of: whole_runs, accuracy, wide. Times are CPU times on one
-core. missForest's results are kept in the folder that EMDSL_PEER_CACHE names.
+`python benchmarks/received_files.py PART [FILE...]` runs one of: whole_runs, accuracy, panels, wide. Times are CPU
+times on one core. missForest's results are kept in the folder that EMDSL_PEER_CACHE names.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ PACKAGES = {
 }
 # Each panel's unit, or None where a row is a series.
 PANELS = {"txhousing": "city", "who": "country", "billboard": None, "world_bank_gdp": None, "eurostat_population": None}
-HIDDEN = 0.1
+HIDDEN, PANEL_MASKS = 0.1, 5
 SAMPLE_ROWS, SAMPLE_UNITS = 600, {"txhousing": 6, "who": 20}
 
 
@@ -167,42 +167,64 @@ def sample(name: str, given: Table, generator: np.random.Generator) -> Table:
     return part_of(given, given.names, rows)
 
 
+def masked(name: str, path: Path, seed: int) -> tuple[Table, pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """A sample of a file, its numbers, those that have holes, and a tenth of their known cells."""
+    generator = np.random.default_rng(seed)
+    given = sample(name, open_table(path), generator)
+    numbers = numbers_in(given).drop(columns="industry_code", errors="ignore")  # a key, with codes such as 31-33
+    names = [column for column in numbers if numbers[column].isna().any() and numbers[column].nunique() > 1]
+    truth = numbers[[column for column in names if numbers[column].count() >= 10]]
+    return given, numbers, truth, truth.notna() & (generator.random(truth.shape) < HIDDEN)
+
+
+def our_fills(given: Table, hidden: pd.DataFrame) -> pd.DataFrame:
+    cells = {column: np.flatnonzero(hidden[column]) for column in hidden}
+    return numbers_in(emdsl.solve(part_of(given, given.names, np.arange(given.n_rows), cells), jobs=1).table)
+
+
 def accuracy(chosen: Sequence[str], folder: Path) -> None:
     """The numbers that have holes lose a tenth of their known cells. Both methods see the same rows."""
     scores = {}
     for name, path in files(chosen, folder):
-        generator, unit = np.random.default_rng(1), PANELS.get(name)
-        given = sample(name, open_table(path), generator)
-        numbers = numbers_in(given).drop(columns="industry_code", errors="ignore")  # a key, with codes such as 31-33
-        names = [column for column in numbers if numbers[column].isna().any() and numbers[column].nunique() > 1]
-        truth = numbers[[column for column in names if numbers[column].count() >= 10]]
-        hidden = truth.notna() & (generator.random(truth.shape) < HIDDEN)
-        cells = {column: np.flatnonzero(hidden[column]) for column in truth}
-        result = emdsl.solve(part_of(given, given.names, np.arange(given.n_rows), cells), jobs=1)
+        given, numbers, truth, hidden = masked(name, path, 1)
         visible = numbers.assign(**truth.mask(hidden))
         fills = {
-            "emdsl": numbers_in(result.table),
+            "emdsl": our_fills(given, hidden),
             "mean": visible,
             "missForest": forest(given, visible.drop(columns="rownames", errors="ignore")),
         }
         fills["missForest, on scale"] = on_scale(fills["missForest"], truth)
-        if unit:
-            by_unit = visible.groupby(given.categories(unit)[0])
-            fills["interpolation"] = by_unit.transform(lambda series: series.interpolate(limit_direction="both"))
-        elif name in PANELS:
-            times = [column for column in visible if column[-1].isdigit()]
-            fills["interpolation"] = visible[times].interpolate(axis=1, limit_direction="both")
         scores[name] = {
             method: error(fill.reindex(columns=truth.columns), truth, hidden) for method, fill in fills.items()
         }
         print(name, given.n_rows, {method: round(score, 4) for method, score in scores[name].items()}, flush=True)
     errors = pd.DataFrame(scores).T
-    table(["file", *errors], [[name, *(f"{x:.3g}".replace("nan", "") for x in row)] for name, row in errors.iterrows()])
+    table(["file", *errors], [[name, *(f"{x:.3g}" for x in row)] for name, row in errors.iterrows()])
     target("greatest error over the column mean's", (errors.emdsl / errors["mean"]).max(), most=1)
     for peer in ("missForest", "missForest, on scale"):
         target(f"mean error over that of {peer}", errors.emdsl.mean() / errors[peer].mean(), most=1)
-    if "interpolation" in errors:
-        target("greatest error over interpolation's", (errors.emdsl / errors.interpolation).max(), most=1)
+
+
+def panels(chosen: Sequence[str], folder: Path) -> None:
+    """A few large cells decide a skewed panel's RMSE, so one mask says little."""
+    rows = []
+    for name, path in files([name for name in PANELS if not chosen or name in chosen] or ["none"], folder):
+        errors = []
+        for seed in range(1, PANEL_MASKS + 1):
+            given, numbers, truth, hidden = masked(name, path, seed)
+            visible = numbers.assign(**truth.mask(hidden))
+            if unit := PANELS[name]:
+                by_unit = visible.groupby(given.categories(unit)[0])
+                line = by_unit.transform(lambda series: series.interpolate(limit_direction="both"))
+            else:
+                times = [column for column in visible if column[-1].isdigit()]
+                line = visible[times].interpolate(axis=1, limit_direction="both")
+            fills = our_fills(given, hidden), line
+            errors.append([error(fill.reindex(columns=truth.columns), truth, hidden) for fill in fills])
+        ours, theirs = np.transpose(errors)
+        rows.append([name, f"{ours.sum() / theirs.sum():.2f}", f"{min(ours / theirs):.2f} to {max(ours / theirs):.2f}"])
+        target(f"{name}: error over interpolation's", ours.sum() / theirs.sum(), most=1)
+    table(["panel", "error over interpolation's", "in single masks"], rows)
 
 
 def wide(chosen: Sequence[str], folder: Path) -> None:
@@ -218,7 +240,7 @@ def wide(chosen: Sequence[str], folder: Path) -> None:
         target(f"{rows:,} rows and {columns:,} columns: whole run, seconds", seconds, most=60)
 
 
-PARTS = {part.__name__: part for part in (whole_runs, accuracy, wide)}
+PARTS = {part.__name__: part for part in (whole_runs, accuracy, panels, wide)}
 
 
 def main(parts: Sequence[str] = tuple(PARTS), chosen: Sequence[str] = ()) -> None:
