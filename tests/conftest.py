@@ -43,3 +43,14 @@ def cli(capfd, monkeypatch, tmp_path):
         return Run(stopped.value.code or 0, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def use_fronts(monkeypatch):
+    """Once it is called, a few totals are factored as thousands would be."""
+
+    def use():
+        monkeypatch.setattr("emdsl.numerics.bordered.FEW_ROWS", 0)
+        monkeypatch.setattr("emdsl.numerics.bordered.is_two_way", lambda rows: False)
+
+    return use

@@ -15,7 +15,7 @@ from emdsl.family import CellDistribution, Fitted
 from emdsl.inference.estimates import CellEstimates, FitSummary
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats
-from emdsl.numerics.bordered import Refactoriser
+from emdsl.numerics.bordered import are_many_linked
 from emdsl.numerics.raking import rake
 from emdsl.presolve.linear import polytope
 from emdsl.presolve.reduce import data_moments
@@ -33,7 +33,7 @@ class ArbitraryValues(Fitted, CellDistribution):
     def if_large(system: System, settings: Settings) -> ArbitraryValues | None:
         """None for a part that has an equation, a nonlinear constraint, or few linked constraints."""
         function = system.constraints.function
-        if system.equations or function.products or not Refactoriser(function.linear).is_large:
+        if system.equations or function.products or not are_many_linked(function.linear):
             return None
         region = polytope(system.constraints, system.cells.lower, system.cells.upper)
         if (values := rake(region, *data_moments(system))) is None:

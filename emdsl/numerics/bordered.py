@@ -31,7 +31,7 @@ from emdsl.numerics.arrays import (
 from emdsl.numerics.factor import Factor
 from emdsl.numerics.multifrontal import Elimination, Factored, Products
 
-FEW_ROWS = 300
+FEW_ROWS = 300  # up to here, analysing the pattern costs more than it saves
 LONG_ROWS = 100
 EMPTY_PIVOT = 1e-6  # for a node with no precision of its own, in units of `scale`
 RIDGE = 1e-11  # for the others, as a share of the diagonal
@@ -53,6 +53,11 @@ def is_two_way(rows: Sparse) -> bool:
     return rows.shape[0] > FEW_ROWS and bool(np.bincount(rows[shorter].indices).max(initial=0) <= 1)
 
 
+def suits_fronts(rows: Sparse) -> bool:
+    """Whether the multifrontal method is quicker than `Factor` for these totals, (totals, cells)."""
+    return are_many_linked(rows) and not is_two_way(rows)
+
+
 class Refactoriser:
     """Factors one matrix after another, and analyses their pattern again only if it grows.
 
@@ -63,7 +68,7 @@ class Refactoriser:
         self.leading = rows.shape[1]
         self.is_large = are_many_linked(rows)
         self._analysis: _Analysis | None = None
-        self._by_fronts = self.is_large and not is_two_way(rows)
+        self._by_fronts = suits_fronts(rows)
 
     def __call__(self, matrix: Sparse, scale: Floats, positive: int) -> Factor | BorderedFactor:
         if self._analysis is not None and self._analysis.elimination.size == matrix.shape[0]:

@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.numerics.arrays import Floats, Sparse, gram
-from emdsl.numerics.bordered import is_two_way
+from emdsl.numerics.bordered import suits_fronts
 from emdsl.numerics.factor import Factor
+from emdsl.numerics.multifrontal import Elimination, Factored, Products
 
 ROUNDS = 30
-FEW_ROWS = 300  # up to here, analysing the pattern costs more than it saves
+MOST_ROWS_OF_A_CELL = 300  # beyond this, the products for the multifrontal method are too many
 RIDGE = 1e-13  # lets rows be dependent
 FARTHEST = 21.0  # on the log scale: a cell shrunk this much is on its way to the bound
 
@@ -75,10 +76,8 @@ def rake(region: Polytope, x: Floats, spread: Floats) -> Floats | None:
 def _dual_solver(transposed: Sparse) -> Callable[[Floats, Floats], Floats]:
     """From the cells' weights and a right-hand side, the solution of (matrix @ diag(weights) @ matrix') x = right."""
     size = transposed.shape[1]
-    if size <= FEW_ROWS or np.diff(transposed.indptr).max() > FEW_ROWS or is_two_way(transposed.T.tocsr()):
+    if not suits_fronts(transposed.T.tocsr()) or np.diff(transposed.indptr).max() > MOST_ROWS_OF_A_CELL:
         return lambda weights, right: Factor(gram(transposed, weights)).solve(right)
-    from emdsl.numerics.multifrontal import Elimination, Factored, Products
-
     pattern = (abs(transposed).T @ abs(transposed) + sparse.eye_array(size)).tocsr().sorted_indices()
     elimination = Elimination(pattern)
     products = Products(elimination, transposed, transposed)

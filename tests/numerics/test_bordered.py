@@ -6,10 +6,9 @@ from emdsl.numerics import bordered
 
 
 @pytest.mark.parametrize("variance", [1.0, 1e6])
-def test_only_true_null_directions_are_undetermined(variance, monkeypatch):
+def test_only_true_null_directions_are_undetermined(variance, use_fronts):
     """Cell 2 is the sum of cells 0 and 1, however large their variance. Cells 3 and 4 have only a total."""
-    monkeypatch.setattr(bordered, "FEW_ROWS", 0)
-    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
+    use_fronts()
     rows = sparse.csr_array([[1.0, 1, -1, 0, 0], [0, 0, 0, 1, 1]])
     precision = sparse.diags_array([1 / variance, 1 / variance, 0, 0, 0])
     matrix = sparse.block_array([[precision, rows.T], [rows, None]], format="csr")

@@ -11,7 +11,6 @@ import emdsl
 from emdsl.commands.inputs import as_data, as_model
 from emdsl.compile.bind import bind
 from emdsl.conditioning import propagation
-from emdsl.numerics import bordered
 
 HEAD = "var y, firms; factor area, code; method em; " + TOTALS.format(within="")
 MODEL = f"{HEAD}; log(y) ~ log(firms) + (1 | code); weights firms"
@@ -71,14 +70,13 @@ def test_totals_alone_reveal_the_variances_and_intervals_cover():
 
 
 @pytest.mark.parametrize("within", ["", " within 2"])
-def test_elimination_by_fronts_gives_what_the_exact_factor_gives(within, monkeypatch):
+def test_elimination_by_fronts_gives_what_the_exact_factor_gives(within, use_fronts):
     table, model = (
         published(4, areas=5, sectors=3),
         MODEL.replace(TOTALS.format(within=""), TOTALS.format(within=within)),
     )
     exact = solved(table, model).cells
-    monkeypatch.setattr(bordered, "FEW_ROWS", 0)
-    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
+    use_fronts()
     fronts = solved(table, model).cells
     for name in ("value", "se"):
         assert (np.abs(fronts[name] - exact[name]) <= 0.05 * exact.se + 1e-9).all()
@@ -129,10 +127,9 @@ def test_validate_hides_only_the_finest_cells_and_compares_with_no_totals():
     assert 0 < found[0]["cells"] <= 0.7 * table.y[table.finest].count()
 
 
-def test_a_large_problem_recovers_from_a_start_that_meets_no_total(monkeypatch):
+def test_a_large_problem_recovers_from_a_start_that_meets_no_total(use_fronts, monkeypatch):
     table = published(12, areas=8, sectors=3, spread=2.5, totals_hidden=0.5).query("truth > 0").reset_index(drop=True)
     expected = solved(table).cells
-    monkeypatch.setattr(bordered, "FEW_ROWS", 0)
-    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
+    use_fronts()
     monkeypatch.setattr(propagation, "rake", lambda *arguments: None)
     assert (np.abs(solved(table).cells.value - expected.value) <= 0.2 * expected.se + 1e-9).all()

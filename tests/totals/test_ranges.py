@@ -6,8 +6,6 @@ from scipy.optimize import linprog
 from support import codes, fit, nan
 from totals.layouts import TOTALS, published, sums
 
-from emdsl.numerics import bordered
-
 
 @pytest.mark.parametrize("within, unit", [(0, 1), (0, 1e9), (0, 1e-6), (2, 1)])
 @pytest.mark.parametrize("seed", range(3))
@@ -51,11 +49,10 @@ def test_a_nonlinear_rule_is_left_out_with_a_warning():
     assert codes(result) == ["approximate_ranges"] and result.cells.least.tolist() == [0, 0]
 
 
-def test_an_audit_needs_no_equation(monkeypatch):
+def test_an_audit_needs_no_equation(use_fronts):
     table, model = published(0, hidden=0.75), "var y; " + TOTALS.format(within="")
     expected = fit(f"{model}; y ~ 1", table, ranges=True, costs=False).cells
-    monkeypatch.setattr(bordered, "FEW_ROWS", 0)
-    monkeypatch.setattr(bordered, "is_two_way", lambda rows: False)
+    use_fronts()
     result = fit(model, table, ranges=True, costs=False)
     assert codes(result) == ["not_unique"] and "any values" in result.parts[0].reason
     np.testing.assert_allclose(result.cells[["least", "greatest"]], expected[["least", "greatest"]])
