@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import emdsl
 
-TABLES, MASKS, IMPUTATIONS = 2_000, 600, 10  # fewer leave a coverage uncertain by more than a point
+TABLES, MASKS, IMPUTATIONS = 2_000, 2_000, 10  # a coverage is then uncertain by about half a point
 TOBIT = "var x, y\ny ~ x\ny <= limit\nmethod em\n"
 JOINT = "var x, y, z\nx, y, z ~ 1\ny <= limit\nmethod em\n"
 
