@@ -53,7 +53,7 @@ def solve_alone(given: Any, read: ReadOptions | None, clock: Clock, fit: Callabl
 def lone_data(model: Any, data: Any, scheduler: str | None) -> Any:
     """For a call of `solve` that has only one of its first two arguments, which must then be the data."""
     given = model if data is None else data
-    if given is None or (data is None and _is_model(given)):
+    if given is None or (data is None and _is_lone_model(given)):
         raise UsageError("the data are missing: give a model and a table, or a table alone")
     if is_partitioned(given, scheduler):
         raise UsageError("with a scheduler the table is never loaded whole, so give a model: `emdsl init` on one file")
@@ -62,12 +62,20 @@ def lone_data(model: Any, data: Any, scheduler: str | None) -> Any:
 
 def split_arguments(files: Sequence[str]) -> tuple[str | None, list[str]]:
     """The model, if any, and the data files. Several files are all data if they end alike and none is a model."""
-    if len(files) == 1 and _is_model(files[0]):
+    if len(files) == 1 and _is_lone_model(files[0]):
         raise UsageError(f"{files[0]} is a model, and the data are missing: emdsl solve {files[0]} DATA")
     endings = {os.path.splitext(path)[1].lower() for path in files}
     if len(files) == 1 or (len(endings) == 1 and not endings & {"", ".txt"} and not any(map(_is_model, files[:2]))):
         return None, list(files)
     return files[0], list(files[1:])
+
+
+def _is_lone_model(given: Any) -> bool:
+    """A table's name settles it, since trying to read a large one as a model takes seconds."""
+    from emdsl.tables.formats import has_table_extension
+
+    is_named_as_table = isinstance(given, str | os.PathLike) and has_table_extension(os.fspath(given))
+    return not is_named_as_table and _is_model(given)
 
 
 def _is_model(given: Any) -> bool:

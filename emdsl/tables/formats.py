@@ -50,6 +50,11 @@ def _from_extension(name: str) -> str | None:
     return _FORMATS.get(name.lower().removesuffix(".gz").rpartition(".")[2])
 
 
+def has_table_extension(name: str) -> bool:
+    """Not `.txt`, which a model may have too."""
+    return _from_extension(name) not in (None, "text")
+
+
 def input_format(name: str, content: bytes, stated: str | None) -> str:
     """The bytes count for more than the extension: many an ".xls" export is tab-separated text."""
     if stated is not None:
