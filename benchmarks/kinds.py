@@ -15,7 +15,7 @@ from scipy.special import expit, ndtri
 
 import emdsl
 
-MASKS, TABLES, IMPUTATIONS = 40, 400, 20
+MASKS, TABLES, IMPUTATIONS = 40, 2_000, 20
 
 
 def synthetic(rows: int, seed: int) -> pd.DataFrame:
