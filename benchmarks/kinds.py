@@ -97,6 +97,12 @@ def agreement() -> None:
         target(f"largest difference from R, {name}", np.abs(ours - np.array(theirs, dtype=float)).max(), most=1e-4)
 
 
+def drawing_seconds(model: str, frame: pd.DataFrame) -> float:
+    started = time.process_time()
+    list(emdsl.draw(model, frame, IMPUTATIONS, jobs=1))
+    return time.process_time() - started
+
+
 def against_forests_and_mice() -> None:
     with_mice, rows, ratios, speeds = has_r("mice"), [], [], []
     for name in forests.TEN:
@@ -110,9 +116,7 @@ def against_forests_and_mice() -> None:
             fills = emdsl.solve(model, frame, costs=False).data, forests.run_peer("missForest", frame).filled
             errors.append([forests.category_error(filled, frame, truth) for filled in fills])
         ours, theirs = np.mean(errors, axis=0)
-        started = time.process_time()
-        list(emdsl.draw(model, frames[0], IMPUTATIONS, jobs=1))
-        seconds, mice = time.process_time() - started, np.nan
+        seconds, mice = np.median([drawing_seconds(model, frames[0]) for _ in range(5)]), np.nan
         if with_mice:
             call = f"suppressMessages(library(mice)); used <- system.time(mice(d, {IMPUTATIONS}, printFlag = FALSE))"
             mice = float(in_r(frames[0], f"{call}; cat(used[['user.self']] + used[['sys.self']])").split()[-1])

@@ -88,6 +88,10 @@ class CodedData(Data):
             return self._limits[name].values
         return self._read_levels(name, hidden) if name in self._coded else super()._read_variable(name, hidden)
 
+    def _is_read_as_numbers(self, name: str) -> bool:
+        levels = self.levels.get(name)
+        return name not in self.dates and (levels is None or (levels.ordered and levels.numeric))
+
     def _read_levels(self, name: str, hidden: Mask | None) -> Floats:
         declared = next((scale for scale in self.model.ordered if scale.column.name == name), None)
         listed = declared.levels if declared else ()

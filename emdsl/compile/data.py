@@ -83,7 +83,11 @@ class Data:
                 faults.append(str(error))
         if faults:
             raise DataError("\n".join(faults))
-        self.table = self.table.with_notes(self.table.number_notes(self.variables, self.model.missing_codes))
+        numbers = [name for name in self.variables if self._is_read_as_numbers(name)]
+        self.table = self.table.with_notes(self.table.number_notes(numbers, self.model.missing_codes))
+
+    def _is_read_as_numbers(self, name: str) -> bool:
+        return True
 
     def _read_variable(self, name: str, hidden: Mask | None) -> Floats:
         missing = self.model.missing_codes

@@ -263,3 +263,9 @@ def test_a_term_that_never_varies_beside_the_response_is_shrunk(terms):
     result = solve(f"var y, z, a, b, flat; log(y), z ~ {terms}; y, z >= 0", frame)
     filled = result.cells[result.cells.variable == "y"]
     assert codes(result) == ["shrunk"] and (filled.upper < 30 * y.max()).all() and (filled.lower > y.min() / 30).all()
+
+
+def test_levels_that_look_like_flagged_numbers_raise_no_warning():
+    frame = pd.DataFrame({"x": np.arange(40.0) % 7, "room": ["12 b", "(5)", "12 b", "(5)", None] * 8})
+    result = solve("var x; factor room; room ~ x", frame)
+    assert not codes(result) and set(result.data.room) == {"12 b", "(5)"}
