@@ -109,13 +109,9 @@ class Expectation:
                 self._log_determinant += covariance.log_determinant
             self._totals = totals
 
-    def _entries(self, group: Group) -> Ints:
-        """(m, m, patterns): where each pattern's block is in a flattened (width, width) matrix."""
-        return group.patterns[:, None] * self.frame.width + group.patterns[None]
-
     def _group_moments(self, position: int) -> _GroupMoments:
         group, observed = self.frame.groups[position], self._pattern_products[position]
-        entries = self._entries(group)
+        entries = group.entries
         covariance, determinants = invert(self.precisions[group.regime].take(entries))
         means, sums = self._group_means(group, covariance) if observed is None else None, None
         if self._with_sums:
@@ -140,7 +136,7 @@ class Expectation:
         slopes = -covariance.transpose(2, 0, 1) @ self.precisions[group.regime][group.patterns.T]
         mixed = slopes @ observed
         cross = self._scatter(group.patterns.T[:, :, None] * width + np.arange(width), mixed)
-        square = self._scatter(self._entries(group), (mixed @ slopes.transpose(0, 2, 1)).transpose(1, 2, 0))
+        square = self._scatter(group.entries, (mixed @ slopes.transpose(0, 2, 1)).transpose(1, 2, 0))
         return observed.sum(axis=0) + cross + cross.T + (square + square.T) / 2
 
     def _scatter(self, entries: Ints, values: Floats) -> Floats:
@@ -176,7 +172,7 @@ class Expectation:
 
     def cell_precision(self) -> Sparse:
         """(cells, cells), on the cells' link scale and before any equality."""
-        blocks = [self.precisions[group.regime].take(self._entries(group)) for group in self.frame.groups]
+        blocks = [self.precisions[group.regime].take(group.entries) for group in self.frame.groups]
         unit = 1 / self.frame.cell_spread
         return scaled(self.frame.cell_matrix(self._by_row(blocks)), unit, unit)
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,17 +16,13 @@ from emdsl.families.normal.structure import Structure
 from emdsl.ir.system import System
 from emdsl.ir.transforms import to_data, to_working
 from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries, joined
+from emdsl.threads import on_threads
 
 ROWS_IN_A_GROUP = 16_384
 THREADS_FROM = 200_000  # entries of the table
 LARGEST_MATRIX = 600_000_000
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-
-
-@cache
-def _thread_pool(jobs: int | None) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(jobs or os.cpu_count())
 
 
 @dataclass(frozen=True)
@@ -42,6 +36,12 @@ class Group:
     variables: Ints  # (m, rows)
     places: Ints  # (m, rows), into the flattened rows of the matrix
     cells: Ints  # (m, rows), into System.cells
+    width: int
+
+    @cached_property
+    def entries(self) -> Ints:
+        """(m, m, patterns): where each pattern's block is in a flattened (width, width) matrix."""
+        return self.patterns[:, None] * self.width + self.patterns[None]
 
     @cached_property
     def repeats(self) -> Ints:
@@ -84,7 +84,7 @@ class Frame:
 
     def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """On separate cores. The items are the same whatever `jobs` is, so the sums are too."""
-        return list(map(work, items) if self.jobs == 1 else _thread_pool(self.jobs).map(work, items))
+        return on_threads(work, list(items), self.jobs)
 
     def _sort_rows(self) -> None:
         masks = np.array([block.rows for block in self.structure.blocks])
@@ -189,7 +189,16 @@ class Frame:
                 places = variables + np.arange(last - first) * self.width
                 patterns = np.ascontiguousarray(variables[:, starts])
                 self.groups.append(
-                    Group(regime, slice(first, last), patterns, np.cumsum(starts) - 1, variables, places, cells)
+                    Group(
+                        regime,
+                        slice(first, last),
+                        patterns,
+                        np.cumsum(starts) - 1,
+                        variables,
+                        places,
+                        cells,
+                        self.width,
+                    )
                 )
 
     @cached_property

@@ -7,21 +7,22 @@ cells in a row, so they cost time linear in the cells. Totals tie rows together;
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from emdsl.families.normal.estep import Expectation
 from emdsl.families.normal.model import FactoredNormal, Statistics
-from emdsl.numerics.arrays import Floats, Ints, from_entries, joined
+from emdsl.numerics.arrays import Floats, Ints, from_entries, joined, runs
 from emdsl.settings import Clock
 
 UNINFORMED = 1e-6  # a direction with less than this share of the complete-data information
 MOST_PARAMETERS = 2_600
-ROWS_AT_ONCE = 16_384
+LONGEST_BATCH = 256  # pairs
+ENTRIES_AT_ONCE = 200_000  # few and large products keep other threads from waiting for the interpreter
 
 
 @dataclass(frozen=True)
@@ -33,43 +34,52 @@ class Information:
 
 
 class RowPairs:
-    """Each unordered pair of missing cells in a row, sorted so that pairs of the same two variables are together."""
+    """Each unordered pair of missing cells in a row, in padded batches of pairs of the same two variables."""
 
     def __init__(self, step: Expectation) -> None:
         self.step, self.frame = step, step.frame
         self.filled = step.frame.filled(step.means)
         frame, k = step.frame, step.frame.k
         self.upper = [np.triu_indices(len(group.cells)) for group in frame.groups]
-        keys, rows = [], []
+        keys, rows, kind = [], [], np.min_scalar_type(len(frame.regimes) * k * k)
         for group, (one, other) in zip(frame.groups, self.upper, strict=True):
-            keys.append(((group.regime * k + group.variables[one]) * k + group.variables[other]).ravel())
-            rows.append(np.tile(np.arange(group.rows.start, group.rows.stop), len(one)))
-        key = joined(keys, int)
-        self.order = np.argsort(key.astype(np.min_scalar_type(len(frame.regimes) * k * k)), kind="stable")
-        self.rows = joined(rows, int)[self.order]
+            variables = group.variables.astype(kind)
+            keys.append(((group.regime * k + variables[one]) * k + variables[other]).ravel())
+            rows.append(np.tile(np.arange(group.rows.start, group.rows.stop, dtype=np.int32), len(one)))
+        key = joined(keys, kind)
         sizes = np.bincount(key)
-        ends = np.cumsum(sizes)
-        self.runs: list[tuple[int, int, int, slice]] = [
-            (key // k**2, key // k % k, key % k, slice(first, min(first + ROWS_AT_ONCE, ends[key])))
-            for key in np.flatnonzero(sizes).tolist()
-            for first in range(ends[key] - sizes[key], ends[key], ROWS_AT_ONCE)
-        ]
+        length = int(np.clip(len(key) // (4 * max(int((sizes > 0).sum()), 1)), frame.width // 2 + 1, LONGEST_BATCH))
+        batches = -(-sizes // length)
+        padding = batches * length - sizes
+        self.keys = np.repeat(np.arange(len(sizes)), batches)  # (batches,): regime and variables, in one number
+        self.places = np.empty(len(key), dtype=np.int64)  # (pairs,): in the flattened batches
+        self.places[np.argsort(key, kind="stable")] = np.arange(len(key)) + np.repeat(padding.cumsum() - padding, sizes)
+        self.rows = self._batched(joined(rows, np.int32), length)
+        self.runs = list(runs(len(self.keys), max(ENTRIES_AT_ONCE // (max(length, frame.width) * frame.width), 1)))
+
+    def _batched(self, values: np.ndarray, length: int) -> np.ndarray:
+        """From (pairs,) to (batches, length), padded with zeros."""
+        padded = np.zeros((len(self.keys), length), dtype=values.dtype)
+        padded.reshape(-1)[self.places] = values
+        return padded
 
     def score_variance(self) -> Floats:
         """For each regime, the form that takes two derivatives of the precision to the covariance of their scores."""
         frame, k = self.frame, self.frame.k
         blocks = self.step.row_covariances
-        weights = joined([block[upper].ravel() for block, upper in zip(blocks, self.upper, strict=True)])[self.order]
+        covariances = joined([block[upper].ravel() for block, upper in zip(blocks, self.upper, strict=True)])
+        weights = self._batched(covariances, self.rows.shape[1])
 
-        def products(run: tuple[int, int, int, slice]) -> Floats:
-            rows = self.filled.take(self.rows[run[3]], axis=0)
-            return (rows * weights[run[3], None]).T @ rows
+        def products(run: slice) -> tuple[Ints, Floats]:
+            rows, (keys, firsts) = self.filled.take(self.rows[run], axis=0), np.unique(self.keys[run], True)
+            return keys, np.add.reduceat((rows * weights[run, :, None]).swapaxes(1, 2) @ rows, firsts)
 
         total = np.zeros((len(frame.regimes), k, k, frame.width, frame.width))
-        tasks = [partial(self._covariance_products, regime) for regime in range(len(total))]
-        answers = frame.map(operator.call, [*tasks, *(partial(products, run) for run in self.runs)])
-        for (regime, one, other, _), found in zip(self.runs, answers[len(tasks) :], strict=True):
-            total[regime, one, other] += found
+        tasks: list[Callable[[], Any]] = [partial(self._covariance_products, regime) for regime in range(len(total))]
+        tasks += [partial(products, run) for run in self.runs]
+        answers = frame.map(lambda task: task(), tasks)
+        for keys, found in answers[len(total) :]:
+            total.reshape(-1, frame.width, frame.width)[keys] += found
         for regime in range(len(total)):
             fourth = answers[regime].reshape(k, k, k, k)
             total[regime, :, :, :k, :k] += 0.5 * (fourth + np.triu(fourth, 1).transpose(0, 1, 3, 2))
@@ -99,16 +109,16 @@ class RowPairs:
 
     def cell_variances(self, moves: list[Floats]) -> Floats:
         """`moves` holds, for each regime, (directions, k, width): the precision's change along each direction."""
-        frame, forms = self.frame, np.empty(len(self.order))
-        flat = [move.reshape(len(move), frame.k * frame.width) for move in moves]
-        middles = [(move.T @ move).reshape(frame.k, frame.width, frame.k, frame.width) for move in flat]
+        frame, k, batched = self.frame, self.frame.k, np.empty(self.rows.shape)
+        flat = [move.reshape(len(move), k * frame.width) for move in moves]
+        middles = np.array([(move.T @ move).reshape(k, frame.width, k, frame.width) for move in flat])
 
-        def evaluate(run: tuple[int, int, int, slice]) -> None:
-            regime, one, other, span = run
-            rows = self.filled.take(self.rows[span], axis=0)
-            forms[self.order[span]] = np.einsum("nw,nw->n", rows @ middles[regime][one, :, other].copy(), rows)
+        def evaluate(run: slice) -> None:
+            rows, keys = self.filled.take(self.rows[run], axis=0), self.keys[run]
+            batched[run] = np.einsum("bnw,bnw->bn", rows @ middles[keys // k**2, keys // k % k, :, keys % k], rows)
 
         frame.map(evaluate, self.runs)
+        forms = batched.take(self.places)
         variances, taken = np.zeros(len(frame.cell_row)), 0
         for group, covariance, (one, other) in zip(frame.groups, self.step.row_covariances, self.upper, strict=True):
             upper = forms[taken : taken + len(one) * len(group.pattern)].reshape(len(one), -1)
