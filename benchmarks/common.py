@@ -1,10 +1,12 @@
-"""What the benchmarks share: printing tables and targets, and calling R."""
+"""What the benchmarks share: printing tables and targets, measuring processes, and calling R."""
 
 from __future__ import annotations
 
+import re
 import shutil
 import subprocess
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -27,6 +29,26 @@ def target(claim: str, value: float, least: float = float("-inf"), most: float =
     print(f"{'met   ' if met else 'MISSED'} {claim}: {value:.3g} ({ends})", flush=True)
     if not met:
         missed.append(claim)
+
+
+def megabytes(field: str) -> float:
+    """Of this process, on Linux: "VmRSS" now, or "VmHWM" at its peak."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def measure_process(command: Sequence[object], environment: Mapping[str, str] | None = None) -> tuple[float, ...]:
+    """Seconds on the clock, seconds of processor time, and peak megabytes.
+
+    A process starts with its parent's peak of memory, so a small one stands between.
+    """
+    code = (
+        "import resource, subprocess, sys, time; started = time.perf_counter(); "
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True); "
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN); "
+        "print(time.perf_counter() - started, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, *map(str, command)], env=environment)
+    return tuple(map(float, printed.split()))
 
 
 def has_r(package: str) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pickle
-import re
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import joint_model, run_r
+from common import joint_model, megabytes, run_r
 
 import emdsl
 
@@ -109,10 +108,6 @@ def measure_r(package: str, call: str, filled: str, frame: pd.DataFrame, repeats
         )
 
 
-def _megabytes(field: str) -> float:
-    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
-
 def _run(job: str, path: Path) -> None:
     warnings.simplefilter("ignore")
     with path.open("rb") as file:
@@ -120,7 +115,7 @@ def _run(job: str, path: Path) -> None:
     work, times = globals()[job], []
     work(warm_up)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _megabytes("VmRSS")
+    before = megabytes("VmRSS")
 
     def timed() -> np.ndarray:
         started = time.perf_counter()
@@ -128,7 +123,7 @@ def _run(job: str, path: Path) -> None:
         times.append(time.perf_counter() - started)
         return found
 
-    cells, peak = timed(), _megabytes("VmHWM")
+    cells, peak = timed(), megabytes("VmHWM")
     while len(times) < 3 or (len(times) < 15 and sum(times) < SECONDS_OF_REPEATS):
         timed()
     path.write_bytes(pickle.dumps((float(np.median(times)), peak, peak - before, cells)))

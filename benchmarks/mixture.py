@@ -6,7 +6,6 @@ some of PARTS to have only those. The peers take about half an hour, unless fore
 
 from __future__ import annotations
 
-import resource
 import sys
 import time
 import warnings
@@ -21,7 +20,7 @@ from typing import Any
 import forests
 import numpy as np
 import pandas as pd
-from common import ROOT, has_r, table, target
+from common import ROOT, has_r, megabytes, table, target
 from forests import HELD_OUT, MASKS, TEN, category_error, factors_of, hide, load, numbers_of, numeric_error, run_peer
 from synthetic import correlated, with_holes
 
@@ -253,7 +252,7 @@ def wide_table(method: str) -> tuple[float, float, float]:
     else:
         filled, seconds = timed(lambda: fill(frame, method))
     error = np.sqrt(np.mean((np.asarray(filled) - values)[frame.isna()] ** 2))
-    return error, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return error, seconds, megabytes("VmHWM") / 1024
 
 
 def wide() -> None:

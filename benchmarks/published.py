@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from census import census
-from common import REFERENCE, ROOT, table, target
+from common import REFERENCE, ROOT, measure_process, table, target
 from joblib import Parallel, delayed
 from scipy import sparse
 from scipy.optimize import linprog
@@ -57,14 +54,8 @@ integer Total .. Unknown
 
 def command(*arguments: object) -> tuple[float, float, float]:
     """The wall seconds, CPU seconds and peak gigabytes of one run of `emdsl` on one core."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "emdsl", *map(str, arguments), "--jobs", "1"], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"emdsl {arguments[0]} failed")
-    return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
+    seconds, processor, peak = measure_process([sys.executable, "-m", "emdsl", *arguments, "--jobs", 1])
+    return seconds, processor, peak / 1024
 
 
 def as_text(path: Path) -> pd.DataFrame:

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import re
 import resource
 import signal
 import subprocess
@@ -16,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import REFERENCE, has_r, missed, run_r, table, target
+from common import REFERENCE, has_r, megabytes, missed, run_r, table, target
 
 import emdsl
 
@@ -230,10 +229,6 @@ def synthetic_panel(units: int, periods: int, width: int = 5) -> pd.DataFrame:
 
 def _measure(units: int, periods: int, terms: str) -> None:
     """Prints seconds, peak megabytes, and those that the job added. It runs in a process of its own (Linux only)."""
-
-    def megabytes(field: str) -> float:
-        return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
     frame = synthetic_panel(units, periods)
     model = panel_model(list(frame)[2:], terms)
     timed(model, synthetic_panel(20, 10))

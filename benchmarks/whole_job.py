@@ -3,31 +3,24 @@
 from __future__ import annotations
 
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from common import joint_model, table, target
+from common import joint_model, measure_process, table, target
 from synthetic import correlated, with_holes
 
 COPY = "import sys, polars, scipy.sparse.linalg; polars.read_csv(sys.argv[1]).write_csv(sys.argv[2])"
 COLUMNS, SHARE_MISSING = 20, 0.1
 
 
-def run(command: list[str | Path], folder: Path) -> tuple[float, float, float]:
+def run(command: list[str | Path], folder: Path) -> tuple[float, ...]:
     """Seconds on the clock, seconds of processor time, and peak megabytes."""
     # An installed package has its bytecode, and a checkout may have none.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "bytecode")}
-    started = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return measure_process(command, environment)
 
 
 def measure(folder: Path, rows: int, repeats: int) -> tuple[np.ndarray, np.ndarray]:
