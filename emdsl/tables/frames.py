@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import decimal
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -271,7 +272,8 @@ def _from_pandas(series: Any) -> Column:
         moments = Column.from_array(series.dt.tz_convert(None).to_numpy()).cells.dt.replace_time_zone("UTC")
         with contextlib.suppress(pl.exceptions.PolarsError):  # polars knows no zone such as +05:30
             return Column(moments.dt.convert_time_zone(str(dtype.tz)))
-    absent = series.isna().to_numpy()
+    with decimal.localcontext(traps=[]):  # pandas compares each Decimal with itself, which a signalling NaN refuses
+        absent = series.isna().to_numpy()
     if dtype.kind in "fiub" and hasattr(dtype, "numpy_dtype"):
         cells = pl.Series(series.to_numpy(dtype=dtype.numpy_dtype, na_value=0))
         return Column(cells.set(pl.Series(absent), None))

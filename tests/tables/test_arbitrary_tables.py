@@ -4,12 +4,13 @@ import contextlib
 import csv
 import datetime
 import io
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -91,6 +92,7 @@ def test_arbitrary_text(read, content, options):
     st.dictionaries(words, columns, min_size=1, max_size=2),
     st.sampled_from([dict, pd.DataFrame, pl.DataFrame, pa.table]),
 )
+@example({"a": [None, Decimal("sNaN")]}, pd.DataFrame)
 def test_arbitrary_frames(data, make):
     try:
         frame = make(data)
