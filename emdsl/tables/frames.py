@@ -272,7 +272,7 @@ def _from_pandas(series: Any) -> Column:
         moments = Column.from_array(series.dt.tz_convert(None).to_numpy()).cells.dt.replace_time_zone("UTC")
         with contextlib.suppress(pl.exceptions.PolarsError):  # polars knows no zone such as +05:30
             return Column(moments.dt.convert_time_zone(str(dtype.tz)))
-    with decimal.localcontext(traps=[]):  # pandas compares each Decimal with itself, which a signalling NaN refuses
+    with decimal.localcontext(decimal.Context(traps=[])):  # or a signalling NaN raises when pandas compares it
         absent = series.isna().to_numpy()
     if dtype.kind in "fiub" and hasattr(dtype, "numpy_dtype"):
         cells = pl.Series(series.to_numpy(dtype=dtype.numpy_dtype, na_value=0))
