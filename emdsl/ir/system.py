@@ -198,6 +198,12 @@ class Constraints:
         within = abs(self.function.linear) @ (~cells).astype(float) == 0
         return np.flatnonzero(self.is_equality & ~self.function.nonlinear_rows() & within)
 
+    def hold_throughout(self, low: Floats, high: Floats) -> Mask:
+        """The linear rows that hold wherever the cells lie between these finite values, (cells,) each."""
+        with np.errstate(all="ignore"):
+            middle, half = self.function.value((low + high) / 2), abs(self.function.linear) @ ((high - low) / 2)
+            return (middle - half > self.lower) & (middle + half < self.upper) & ~self.function.nonlinear_rows()
+
     def violation(self, values: Floats) -> Floats:
         reached = self.function.value(values)
         excess = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0.0)

@@ -177,3 +177,13 @@ def test_a_yes_or_no_column_has_no_spread_to_cut_off():
     ranged = fit(f"{model}; 0 <= y <= 1", frame)
     assert codes(ranged) == ["censoring_ignored"] and ranged.cells.value.between(0, 1).all()
     assert ranged.coefficients.estimate.to_numpy() == pytest.approx(fit(model, frame).coefficients.estimate.to_numpy())
+
+
+@pytest.mark.parametrize("piled", [False, True])
+def test_an_idle_total_leaves_a_range_as_it_is(piled):
+    frame = ending_early()
+    frame["y"] = (frame.y - frame.y.quantile(0.2)).clip(lower=0) if piled else frame.y - frame.y.min() + 0.01
+    model = "var y, x, t; factor unit; method em; series t by unit; y ~ x + (1 | unit); y >= 0"
+    plain, idle = fit(model, frame, costs=False), fit(f"{model}; sum(y) <= 1e9", frame, costs=False)
+    assert (plain.cells.lower == 0).sum() > 10 and not codes(idle)
+    assert idle.cells.value.to_numpy() == pytest.approx(plain.cells.value.to_numpy(), abs=1e-6)

@@ -65,11 +65,7 @@ class MixedDistribution(CellDistribution):
     @cached_property
     def near_rows(self) -> Ints:
         """The constraints, less the linear inequalities that are out of reach."""
-        rows, (low, high) = self.system.constraints, self.reach
-        with np.errstate(all="ignore"):
-            middle, half = rows.function.value((low + high) / 2), abs(rows.function.linear) @ ((high - low) / 2)
-            clear = (middle - half > rows.lower) & (middle + half < rows.upper)
-        return np.flatnonzero(~clear | rows.function.nonlinear_rows())
+        return np.flatnonzero(~self.system.constraints.hold_throughout(*self.reach))
 
     @cached_property
     def is_normal(self) -> bool:

@@ -20,10 +20,11 @@ from emdsl.ir.kinds import censored_cells
 from emdsl.ir.system import HELPER, Cells, Column, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS, to_data, to_working
 from emdsl.notices import Notice, count, number
-from emdsl.numerics.arrays import Floats, Ints, widened
+from emdsl.numerics.arrays import Floats, Ints, Mask, widened
 
 LEAST_COUNT, LEAST_SHARE = 3, 0.02  # of the observed values
 QUANTILES = 400
+FAR = 10.0  # times a column's observed span, beyond its ends
 
 Piles = Mapping[str, Sequence[float | None]]  # for each column, the lower and upper bound that has a pile, if any
 
@@ -88,7 +89,7 @@ def _with_ranges(inner: InnerCells) -> InnerCells:
     ranges = [(support[0][0], support[-1][1]) for support in (system.kind(name).support for name in system.variables)]
     bounds = np.array([cells.lower, cells.upper])
     domains = np.array([FUNCTIONS[link].domain for link in LINKS])[cells.link].T
-    is_plain = (cells.variable != HELPER) & ~system.constraints.function.pattern().sum(axis=0).astype(bool)
+    is_plain = (cells.variable != HELPER) & ~_tied(system)
     for name in set(system.variables) & set(system.columns):
         column = system.columns[name]
         is_plain[column.cells[np.isin(column.missing, censored_cells(system, name))]] = False
@@ -98,6 +99,17 @@ def _with_ranges(inner: InnerCells) -> InnerCells:
     limits = np.where(cut, bounds, [[-np.inf], [np.inf]] if inner.limits is None else inner.limits)
     lower, upper = np.where(cut, domains, bounds)
     return replace(inner, system=replace(system, cells=replace(cells, lower=lower, upper=upper)), limits=limits)
+
+
+def _tied(system: System) -> Mask:
+    """(cells,): those in a constraint, unless that holds even far outside the observed values."""
+    low, high = np.full((2, len(system.cells)), np.nan)
+    for column in (system.columns[name] for name in system.variables if name in system.columns):
+        least, most = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
+        reach = FAR * (most - least) or np.nan
+        low[column.cells], high[column.cells] = least - reach, most + reach
+    rows = system.constraints
+    return rows.function.pattern().T @ ~rows.hold_throughout(low, high) > 0
 
 
 def _obstacle(system: System, name: str, ends: Sequence[float | None]) -> str | None:
@@ -110,7 +122,7 @@ def _obstacle(system: System, name: str, ends: Sequence[float | None]) -> str | 
         return "it takes too few other values to show its spread"
     if any(end in FUNCTIONS[transform].domain for end in ends):
         return f"{transform} has no values beyond it. Use log1p, or no transform, with a bound"
-    if system.constraints.function.pattern()[:, system.columns[name].cells].nnz:
+    if _tied(system)[system.columns[name].cells].any():
         return "a constraint ties its cells to others"
     forms = {
         piece for piece in pieces if piece.column == name or piece.column.startswith((f"lag({name})", f"lag({name},"))
