@@ -47,14 +47,24 @@ def interruptible(call: Callable[[], Answer], clock: Clock, stop: Callable[[], N
     except BaseException:
         if stop is not None:
             stop()
-        elif not finished.is_set():
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
-        thread.join(STOP_SECONDS)
+            thread.join(STOP_SECONDS)
+        else:
+            _end(thread, finished)
         raise
     thread.join()
     if errors:
         raise errors.pop()
     return answers.pop()
+
+
+def _end(thread: threading.Thread, finished: threading.Event) -> None:
+    """Ask more than once: Python drops an exception that arrives in a finaliser."""
+    for _ in range(round(STOP_SECONDS / POLL_SECONDS)):
+        if not finished.is_set():
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+        thread.join(POLL_SECONDS)
+        if not thread.is_alive():
+            return
 
 
 def a_solver_is_still_running() -> bool:

@@ -1,5 +1,6 @@
 """Long work ends when it is told to, says why it ended, and shows that it is alive."""
 
+import contextlib
 import itertools
 import os
 import signal
@@ -16,6 +17,7 @@ from support import example, fit, nan
 
 import emdsl
 from emdsl.cli import console
+from emdsl.errors import TimeLimitError
 from emdsl.numerics.raking import Polytope
 from emdsl.parallel import run_tasks
 from emdsl.programmes import solve_programme
@@ -157,3 +159,23 @@ def test_long_work_writes_lines_to_a_log_and_short_work_none(monkeypatch, capsys
         time.sleep(0.4)
     said = capsys.readouterr()
     assert said.out == "" and said.err.endswith(" s: Drawing, 3 of 20\n") and said.err.startswith("still working after")
+
+
+def test_a_call_that_drops_the_first_request_to_end_still_ends():
+    ended, give_up = threading.Event(), time.monotonic() + 60
+
+    def spin():
+        while time.monotonic() < give_up:
+            time.sleep(0.001)
+
+    def call():
+        try:
+            with contextlib.suppress(SystemExit):
+                spin()
+            spin()
+        finally:
+            ended.set()
+
+    with pytest.raises(TimeLimitError):
+        interruptible(call, Clock(0.2))
+    assert ended.wait(20)
