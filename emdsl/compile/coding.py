@@ -227,8 +227,10 @@ def read_data(model: nodes.Model, table: Table, saved: Reading | None = None) ->
     data = _read(without_columns(model, empty), table, wanted, saved or Reading(), empty)
     if saved is not None or not fills_levels(model.method):
         return data
-    needed, empty = set(_needed_factors(data)), empty_columns(data)
-    return _read(without_columns(model, empty), table, wanted | needed, Reading(), empty) if needed or empty else data
+    if needed := set(_needed_factors(data)):
+        data = _read(model, table, wanted | needed, Reading(), ())
+    empty = empty_columns(data)
+    return _read(without_columns(model, empty), table, wanted | needed, Reading(), empty) if empty else data
 
 
 def _read(model: nodes.Model, table: Table, factors: set[str], saved: Reading, empty: tuple[str, ...]) -> Data:

@@ -269,3 +269,14 @@ def test_levels_that_look_like_flagged_numbers_raise_no_warning():
     frame = pd.DataFrame({"x": np.arange(40.0) % 7, "room": ["12 b", "(5)", "12 b", "(5)", None] * 8})
     result = solve("var x; factor room; room ~ x", frame)
     assert not codes(result) and set(result.data.room) == {"12 b", "(5)"}
+
+
+@pytest.mark.parametrize("method", ["em", "mixture"])
+@pytest.mark.parametrize("level", [None, "only"])
+def test_a_predictor_factor_with_no_contrast_changes_nothing(method, level):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": generator.normal(size=60), "g": [level, level, None] * 20})
+    frame["y"] = (frame.x + generator.normal(size=60)).mask(frame.index % 7 == 0)
+    result, plain = solve("var x, y; factor g; y ~ x + g", frame, method), solve("var x, y; y ~ x", frame, method)
+    assert ("empty_column" in codes(result)) == (level is None)
+    assert np.abs(result.data.y - plain.data.y).max() < 0.2
