@@ -68,7 +68,7 @@ def solve(
         partitions: The new folder to which such a folder is written, filled.
         progress: Called with what is being counted, how many are done, and of how many.
     """
-    clock = Clock(time_limit)
+    clock, partitioned = Clock(time_limit), is_partitioned(data, scheduler)
 
     def fit(model: ModelLike, data: Any) -> Result:
         parsed = as_model(model, method, params)
@@ -76,8 +76,8 @@ def solve(
             parsed.method, backend, se, level, replicates, seed, jobs, scheduler, trace, clock, progress, point or ""
         )
         settings = replace(settings, ranges=ranges, on_conflict=on_conflict)
-        _check_options(settings, is_partitioned(data, scheduler), partitions is not None)
-        if is_partitioned(data, scheduler):
+        _check_options(settings, partitioned, partitions is not None)
+        if partitioned:
             from emdsl.outofcore.driver import run_partitioned
 
             return run_partitioned(parsed, os.fspath(data), settings, partitions, strict)
@@ -90,7 +90,7 @@ def solve(
 
         result = solve_alone(lone_data(model, data, scheduler), read, clock, fit)
         result.with_costs = False
-    elif is_partitioned(data, scheduler):
+    elif partitioned:
         return fit(model, data)
     else:
         result = fit(model, data)

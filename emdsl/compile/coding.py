@@ -34,6 +34,11 @@ class Levels:
     ordered: bool
     numeric: bool
 
+    @property
+    def is_numeric_scale(self) -> bool:
+        """Whether its cells are read and written as numbers, not as text."""
+        return self.ordered and self.numeric
+
     def codes(self, values: Floats) -> Ints:
         """The level of each value; -1 for NaN."""
         return np.where(np.isnan(values), -1, np.searchsorted(self.values, values))
@@ -90,7 +95,7 @@ class CodedData(Data):
 
     def _is_read_as_numbers(self, name: str) -> bool:
         levels = self.levels.get(name)
-        return name not in self.dates and (levels is None or (levels.ordered and levels.numeric))
+        return name not in self.dates and (levels is None or levels.is_numeric_scale)
 
     def _read_levels(self, name: str, hidden: Mask | None) -> Floats:
         declared = next((scale for scale in self.model.ordered if scale.column.name == name), None)
@@ -115,7 +120,9 @@ class CodedData(Data):
             names = list(dict.fromkeys([*(saved.names if saved else ()), *present]))
         numbers = [] if listed or (saved and not saved.numeric) else _as_numbers(names)
         pairs = sorted(zip(numbers or map(float, range(len(names))), names, strict=True))
-        levels = Levels(tuple(pair for _, pair in pairs), tuple(pair for pair, _ in pairs), bool(listed), bool(numbers))
+        levels = Levels(
+            tuple(level for _, level in pairs), tuple(value for value, _ in pairs), bool(listed), bool(numbers)
+        )
         if saved and saved.numeric and not levels.numeric:
             stray = next(level for level in present if level not in saved.names)
             raise DataError(

@@ -28,7 +28,7 @@ Fills = Mapping[str, tuple[Ints, Floats]]  # the rows and values of each column'
 def with_fills(data: Data, fills: Fills) -> Table:
     """The table with these cells set. NaN empties a cell."""
     levels, dates = levels_of(data), dates_of(data)
-    as_text = {name for name, coded in levels.items() if not (coded.ordered and coded.numeric)}
+    as_text = {name for name, coded in levels.items() if not coded.is_numeric_scale}
     table = data.table.filled({name: fill for name, fill in fills.items() if name not in as_text and name not in dates})
     for name, (rows, values) in fills.items():
         if name in dates and len(rows):
@@ -178,7 +178,7 @@ _DATE_LIMITS = {"days": (-700_000, 2_900_000), "seconds": (-6e10, 2.5e11)}  # wi
 
 def is_text(data: Data, name: str) -> bool:
     levels = levels_of(data).get(name)
-    return name in dates_of(data) or (levels is not None and not (levels.ordered and levels.numeric))
+    return name in dates_of(data) or (levels is not None and not levels.is_numeric_scale)
 
 
 def has_texts(data: Data) -> bool:

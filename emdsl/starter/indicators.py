@@ -9,6 +9,7 @@ import numpy as np
 
 from emdsl.numerics.arrays import Floats, Ints
 from emdsl.starter.columns import Profile
+from emdsl.starter.keys import is_function_of
 from emdsl.starter.lines import Rule, Speller, joined
 from emdsl.starter.ranges import transform_of
 from emdsl.syntax import quote_name
@@ -56,8 +57,8 @@ def find_indicators(
 def _can_name_indicators(profile: Profile, series: Ints) -> bool:
     if profile.kind != "category" or profile.hole_count or not 1 < len(profile.distinct) <= MOST_INDICATORS:
         return False
-    pairs = np.unique(np.column_stack([series, profile.codes]), axis=0)
-    return len(pairs) == series.max() + 1 and np.bincount(pairs[:, 1]).min() >= FEWEST_SERIES
+    first_rows = np.unique(series, return_index=True)[1]
+    return is_function_of(profile, series) and np.bincount(profile.codes[first_rows]).min() >= FEWEST_SERIES
 
 
 def _ratio_of_sizes(values: Floats, profile: Profile) -> float:

@@ -50,6 +50,14 @@ class Component:
     def rows(self) -> int:
         return len(self.gaps)
 
+    def take(self, rows: Ints) -> Component:
+        """These rows, each with the gap that it had."""
+        channels = self.process.channels
+        values = (rows[:, None] * channels + np.arange(channels)).ravel()
+        return Component(
+            self.process, self.design[values], self.offset[values], self.gaps[rows], self.log_weights[rows]
+        )
+
     @cached_property
     def _patterns(self) -> tuple[RowPatterns, Ints]:
         lags = np.empty((self.rows, self.process.order))

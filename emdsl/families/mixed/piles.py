@@ -91,8 +91,7 @@ def _with_ranges(inner: InnerCells) -> InnerCells:
     domains = np.array([FUNCTIONS[link].domain for link in LINKS])[cells.link].T
     is_plain = (cells.variable != HELPER) & ~_tied(system)
     for name in set(system.variables) & set(system.columns):
-        column = system.columns[name]
-        is_plain[column.cells[np.isin(column.missing, censored_cells(system, name))]] = False
+        is_plain[system.columns[name].cells_at(censored_cells(system, name))] = False
     cut = is_plain & (bounds == np.array(ranges)[cells.variable].T) & (bounds != domains)
     if not cut.any():
         return inner

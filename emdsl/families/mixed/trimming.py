@@ -62,8 +62,6 @@ def _within_span(informative: Mask, gaps: Floats) -> Mask:
 
 
 def _rows_of(component: Component, kept: Mask) -> Component:
-    values = np.flatnonzero(np.repeat(kept, component.process.channels))
+    """A series starts anew at its first row that is kept."""
     gaps = np.where(np.roll(kept, 1), component.gaps, np.inf)
-    return Component(
-        component.process, component.design[values], component.offset[values], gaps[kept], component.log_weights[kept]
-    )
+    return replace(component, gaps=gaps).take(np.flatnonzero(kept))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from emdsl.families.mixed.evidence import VAGUE
 from emdsl.families.mixed.layout import Layout
-from emdsl.families.mixed.model import Component, Evidence, Model
+from emdsl.families.mixed.model import Evidence, Model
 from emdsl.numerics.arrays import Ints, Mask, Sparse, entry_rows, from_entries, joined
 
 FEWEST_UNITS = 8
@@ -75,18 +77,8 @@ class Units:
         components = []
         for index, component in enumerate(model.components):
             copies, rows = self._copies(self._rows[index], picks)
-            channels = component.process.channels
-            values = (rows[:, None] * channels + np.arange(channels)).ravel()
-            design = moved(component.design[values], np.repeat(copies, channels))
-            components.append(
-                Component(
-                    component.process,
-                    design,
-                    component.offset[values],
-                    component.gaps[rows],
-                    component.log_weights[rows],
-                )
-            )
+            taken = component.take(rows)
+            components.append(replace(taken, design=moved(taken.design, np.repeat(copies, taken.process.channels))))
         copies, rows = self._copies(self._equalities, picks)
         # Some coefficients may have lost all their rows, or the totals that determined them.
         precision = evidence.precision[original] + VAGUE * (self.owner[original] == SHARED)

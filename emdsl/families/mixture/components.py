@@ -161,6 +161,11 @@ class Conditioner:
         distances = np.maximum(np.einsum("rpc,rpc->rc", deviations, gradients), 0)
         return Conditional(deviations, covariances, distances, self.log_determinants + log_determinants)
 
+    def deviance(self, block: Block) -> float:
+        """Under one normal model: minus twice the log-likelihood of the observed coordinates, up to a constant."""
+        given = self.condition(block)
+        return float((given.distances + given.log_determinants).sum())
+
     def posterior(self, block: Block, given: Conditional, fitted: Mask) -> tuple[Floats, Floats]:
         """Each component's share of its mixture's prediction, and the factor on its covariance: (rows, components).
 

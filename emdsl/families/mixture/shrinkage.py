@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
-from emdsl.families.mixture.components import Block, Conditioner, Mixtures, blocks_of
+from emdsl.families.mixture.components import Conditioner, Mixtures, blocks_of
 from emdsl.families.mixture.em import Estimate, Sample, expected_moments, one_normal
 from emdsl.families.mixture.predictions import Prediction, predict_observed
 from emdsl.numerics.arrays import Floats, Ints
@@ -109,7 +109,7 @@ def fit_shrunk(
     def loss(shrinkage: Shrinkage) -> float:
         conditioners = (Conditioner(fit.normal(shrinkage)) for fit in fits)
         return sum(
-            sum(sample.each(partial(_deviance, conditioner), blocks))
+            sum(sample.each(conditioner.deviance, blocks))
             for conditioner, blocks in zip(conditioners, held_out, strict=True)
         )
 
@@ -137,11 +137,6 @@ def fit_shrunk(
     whole = _Fit(sample, fits[0].normal(chosen), fits[0].unique)
     whole.iterate(chosen, rounds - 2)
     return ShrunkNormal(whole.normal(chosen), chosen, whole.unique), predictions
-
-
-def _deviance(conditioner: Conditioner, block: Block) -> float:
-    given = conditioner.condition(block)
-    return float((given.distances + given.log_determinants).sum())
 
 
 def _least(loss: Callable[[Shrinkage], float], candidates: Iterable[Shrinkage]) -> Shrinkage:

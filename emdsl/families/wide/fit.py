@@ -42,9 +42,7 @@ class WideFit(MixtureFit):
     def _log_likelihood(self, spreads: Floats) -> float:
         """Of the observed cells of all the rows, on their link scale."""
         matrix = self.model.ensemble.coding.encode(table_of(self.system).values)
-        conditioner, deviance = Conditioner(self.training.normal), 0.0
-        for given in map(conditioner.condition, blocks_of(matrix, 1)):
-            deviance += float((given.distances + given.log_determinants).sum())
+        deviance = sum(map(Conditioner(self.training.normal).deviance, blocks_of(matrix, 1)))
         return -deviance / 2 - float(np.isfinite(matrix).sum(axis=0) @ np.log(np.sqrt(2 * np.pi) * spreads))
 
     def regressions(self, normal: Mixtures) -> tuple[Regression, ...]:
