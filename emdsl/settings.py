@@ -44,8 +44,11 @@ class Settings:
     point: str = ""  # "median" or "mean": the value of a skewed cell that is in no total. By default the method's own
     ranges: bool = False  # add each cell's least and greatest possible value
     on_conflict: str = "stop"  # or "skip" or "repair"
+    censored_point: str = ""  # as `point`, for a censored cell: the mean, unless `point` was given as "median"
 
     def __post_init__(self) -> None:
+        if not self.censored_point:
+            object.__setattr__(self, "censored_point", self.point or "mean")
         if not self.point:
             object.__setattr__(self, "point", families_of(self.method)[-1].usual_point)
         for name, choices in (("point", ("median", "mean")), ("se", ("hessian", "bootstrap", "bayes"))):

@@ -56,9 +56,16 @@ def apply(
     saved = fit if isinstance(fit, SavedFit) else read_fit(fit_record(fit) if isinstance(fit, Result) else fit)
     model = as_model(saved.model, saved.method, saved.params | dict(params or {}))
     model, notices = _for_new_rows(model, totals)
-    point = saved.point if point is None else point
+    point, censored_point = (saved.point, saved.censored_point) if point is None else (point, point)
     settings = Settings(
-        model.method, backend, level=level, jobs=1, clock=Clock(time_limit), point=point, on_conflict=on_conflict
+        model.method,
+        backend,
+        level=level,
+        jobs=1,
+        clock=Clock(time_limit),
+        point=point,
+        on_conflict=on_conflict,
+        censored_point=censored_point,
     )
     result = run_saved(as_data(model, data, read, saved.reading), saved, settings)
     result.warnings = [*notices, *(warning for warning in result.warnings if warning.code not in FOR_WHOLE_TABLES)]

@@ -9,7 +9,7 @@ propagation (Minka, 2001).
 from emdsl.conditioning.latent import LatentNormal, Links, Transform
 from emdsl.conditioning.propagation import NotSettled, Propagation
 from emdsl.conditioning.result import Conditioned, condition
-from emdsl.conditioning.selection import cells_in_means, needs_means
+from emdsl.conditioning.selection import asked_as_means, cells_in_means, needs_means
 
 __all__ = [
     "Conditioned",
@@ -18,6 +18,7 @@ __all__ = [
     "NotSettled",
     "Propagation",
     "Transform",
+    "asked_as_means",
     "cells_in_means",
     "condition",
     "needs_means",

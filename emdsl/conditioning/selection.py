@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from emdsl.ir.kinds import censored_cells
 from emdsl.ir.system import HELPER, System
 from emdsl.ir.transforms import to_working
 from emdsl.notices import Notice
 from emdsl.numerics.arrays import Floats, Mask, entry_rows, linked
+from emdsl.settings import Settings
 
 
 def _rows_in_means(system: System, medians: Floats | None) -> Mask:
@@ -37,6 +39,15 @@ def cells_in_means(system: System, point: str, medians: Floats | None = None) ->
         constrained = bounded | (np.bincount(pattern.indices, minlength=len(cells)) > 0)
         chosen |= np.isin(cell_sets, cell_sets[constrained & (cells.link > 0)])
     return chosen
+
+
+def asked_as_means(system: System, settings: Settings) -> Mask:
+    """(cells,): those that the settings want as means, whatever the constraints."""
+    asked = np.full(len(system.cells), settings.point == "mean")
+    if settings.censored_point == "mean":
+        for name in set(system.kinds) & set(system.columns):
+            asked[system.columns[name].cells_at(censored_cells(system, name))] = True
+    return asked
 
 
 def needs_means(system: System, point: str = "median", medians: Floats | None = None) -> bool:

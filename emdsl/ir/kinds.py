@@ -102,6 +102,24 @@ def censored_cells(system: System, name: str) -> Ints:
     return missing[:0] if intervals is None else missing[np.isfinite(intervals[missing]).any(axis=1)]
 
 
+def never_measured(system: System) -> list[Notice]:
+    """The warnings on columns with no observed value whose intervals all overlap: the likelihood has no maximum."""
+    notices = []
+    for name in system.variables:
+        kind = system.kind(name)
+        if kind.censoring is None or name not in system.columns or np.isfinite(system.columns[name].values).any():
+            continue
+        if system.equations and len(rows := censored_cells(system, name)):
+            lower, upper = kind.censoring[rows].T
+            if lower.max() < upper.min():
+                message = (
+                    f"line {kind.censoring_line}: `{name}` is never measured, and one value could lie within all its "
+                    "limits. The data do not say where inside them its cells lie, so values and errors are guesses"
+                )
+                notices.append(Notice("never_measured", message))
+    return notices
+
+
 def censoring_ignored(system: System, remedy: str) -> list[Notice]:
     """The warnings of a fit whose likelihood leaves censoring out. `remedy` ends the message."""
     notices = []

@@ -50,6 +50,7 @@ PLAIN_WARNINGS = {
     "approximate_se": "The intervals are approximate",
     "slow_mixing": "The simulation behind the intervals may not have settled",
     "censoring_ignored": "Cells known only to lie beyond a limit were not allowed for in the fit",
+    "never_measured": "A column is known only to lie beyond a limit, so its fills are guesses",
     "totals_skipped": "The model's totals were not enforced on these rows",
     "approximate_ranges": "The least and greatest possible values may be too far apart",
     "repaired": "Some values that were already in the table were changed, and they may not be the wrong ones",

@@ -45,6 +45,7 @@ def fit_record(result: Result) -> dict[str, Any]:
         "text_params": dict(result.model.text_params),
         "columns": list(result.model.column_order),
         "point": result.settings.point,
+        "censored_point": result.settings.censored_point,
         "ranges": {name: [finite(end) for end in ends] for name, ends in result.observed_ranges().items()},
         "reading": reading_of(result.source).to_record(),
         "parts": parts,
@@ -83,6 +84,7 @@ class SavedFit:
     method: str
     params: dict[str, float]
     point: str
+    censored_point: str
     ranges: dict[str, tuple[float, float]]
     groups: dict[frozenset[tuple[str, str]], SavedGroup]
     reading: Reading
@@ -104,12 +106,15 @@ def read_fit(fit: Mapping[str, Any] | str | os.PathLike[str]) -> SavedFit:
         if record["method"] not in methods():
             raise ValueError(f"there is no method {record['method']!r}")
         record = _from_version_1(record) if record["version"] == 1 else record
+        if (censored_point := record.get("censored_point", "mean")) not in ("mean", "median"):
+            raise ValueError(f"`censored_point` is {censored_point!r}")
         model = with_text_params(parse(record["model"], f"the model in {name}"), record["text_params"])
         return SavedFit(
             resolve_ranges(model, record["columns"]),
             record["method"],
             {key: float(value) for key, value in record["params"].items()},
             record["point"],
+            censored_point,
             {key: (_number(low), _number(high)) for key, (low, high) in record["ranges"].items()},
             _groups(record["parts"]),
             Reading.from_record(record.get("reading", {})),

@@ -13,6 +13,7 @@ from emdsl.backend import nonlinear_backend
 from emdsl.errors import EstimationError, TimeLimitError
 from emdsl.family import NO_BACKEND, CellDistribution, Family, Sampler, family_for, load_family
 from emdsl.inference.estimates import CellEstimates, FitSummary, PartFit
+from emdsl.ir.kinds import never_measured
 from emdsl.ir.system import System
 from emdsl.notices import Notice, listing
 from emdsl.numerics.arrays import Floats
@@ -29,7 +30,11 @@ Answer = TypeVar("Answer")
 
 
 def check_part(system: System, settings: Settings) -> list[Notice]:
-    return family_for(settings.method, system).check(system)
+    return _checked(family_for(settings.method, system), system)
+
+
+def _checked(family: Family, system: System) -> list[Notice]:
+    return [*family.check(system), *never_measured(system)]
 
 
 def fit_part(system: System, settings: Settings) -> PartFit:
@@ -42,7 +47,7 @@ def fit_part(system: System, settings: Settings) -> PartFit:
             f"--se bayes the values and coefficients are those of `method {likelihood.method}`, like their errors"
         )
         family, notices = likelihood, [Notice("method_changed", message)]
-    notices += family.check(system)
+    notices += _checked(family, system)
     fitted = family.fit(system, settings)
     distribution = fitted.conditional(system, settings)
     fit = _estimated(system, family, distribution, fitted.summary(settings), settings)
@@ -103,7 +108,7 @@ def sample_part(system: System, settings: Settings) -> PartSampler:
             raise EstimationError(f"no equation reaches {names}, so there is no distribution to draw from")
         return PartSampler(system, cells.value)
     family = family_for(settings.method, system).for_sampling(system)
-    notices = family.check(system)
+    notices = _checked(family, system)
     sampler = direct_first(
         lambda chosen: family.fit(system, chosen).conditional(system, chosen).sampler(chosen), settings
     )

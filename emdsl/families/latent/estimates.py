@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
+from emdsl.conditioning.selection import asked_as_means
 from emdsl.families.latent.constrained import ConstrainedDraws
 from emdsl.families.latent.copula import Copula, correlation_matrix
 from emdsl.families.latent.guards import linear_reach
@@ -17,7 +18,7 @@ from emdsl.families.latent.parameters import Estimate
 from emdsl.families.latent.prediction import Normals, Prediction
 from emdsl.inference.estimates import CellEstimates
 from emdsl.inference.hessian import t_quantile
-from emdsl.ir.kinds import LevelProbabilities, censored_cells, nearest_interval
+from emdsl.ir.kinds import LevelProbabilities, nearest_interval
 from emdsl.ir.system import HELPER, System
 from emdsl.ir.transforms import FUNCTIONS
 from emdsl.numerics.arrays import Floats, Mask, linked
@@ -36,7 +37,7 @@ class Predictive:
         self.system, self.estimate, self.settings = system, estimate, settings
         self.prediction = Prediction(system, estimate.model)
         self.step = self.prediction.expect(estimate.theta)
-        self.shares = self.step.shares
+        self.shares, self.as_means = self.step.shares, asked_as_means(system, settings)
 
     @cached_property
     def normals(self) -> Normals:
@@ -82,24 +83,14 @@ class Predictive:
             found.lower[cells], found.upper[cells] = wide.quantile(tail), wide.quantile(1 - tail)
             found.value[cells] = median[cells] = _most_probable(marginal) if kind.levels else mean[cells]
             if window.score is not None and window.piece.transform != "identity" and not window.outcomes:
-                as_median = self._as_medians(marginal)
-                middle = median[cells] = np.where(
-                    as_median | (self.settings.point == "mean"), marginal.quantile(0.5), mean[cells]
-                )
-                if self.settings.point == "median":
-                    found.value[cells[as_median]], found.se[cells[as_median]] = (
-                        middle[as_median],
-                        _se_of_median(wide, middle)[as_median],
-                    )
+                as_median = ~self.as_means[cells]
+                middle = marginal.quantile(0.5)
+                median[cells] = np.where(as_median | (self.settings.point == "mean"), middle, mean[cells])
+                found.value[cells[as_median]] = middle[as_median]
+                found.se[cells[as_median]] = _se_of_median(wide, middle)[as_median]
             elif len(kind.possible) > 1 and not kind.levels:
                 found.value[cells] = _outside_gaps(marginal, mean[cells], kind.possible)
         return replace(found, mean=mean, median=median, probabilities=tuple(probabilities))
-
-    def _as_medians(self, marginal: Marginal) -> Mask:
-        """A transformed cell is given as its median, unless it is censored."""
-        column = self.system.columns[marginal.window.column]
-        censored = column.cells_at(None)[censored_cells(self.system, marginal.window.column)]
-        return ~np.isin(marginal.cells, censored)
 
     @cached_property
     def live(self) -> Mask:
@@ -170,7 +161,7 @@ class Predictive:
         row_sets, cell_sets = linked(rows.function.pattern())
         means = in_rows & np.isin(cell_sets, row_sets[np.isfinite(rows.lower) & np.isfinite(rows.upper)])
         for marginal in self.marginals:
-            means[marginal.cells] |= (marginal.window.piece.transform == "identity") | ~self._as_medians(marginal)
+            means[marginal.cells] |= (marginal.window.piece.transform == "identity") | self.as_means[marginal.cells]
         return means
 
     def _frequencies(self, draws: Floats, reached: Mask) -> tuple[LevelProbabilities, ...]:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from emdsl.conditioning import Conditioned, LatentNormal, cells_in_means, condition
+from emdsl.conditioning import Conditioned, LatentNormal, asked_as_means, cells_in_means, condition
 from emdsl.families.mixed.evidence import Knowledge, link_means
 from emdsl.families.mixed.piles import InnerCells
 from emdsl.family import CellDistribution, Sampler
@@ -123,7 +123,7 @@ class MixedDistribution(CellDistribution):
         link, conditioned = self.system.cells.link, self.conditioned
         working = conditioned.latent_mean[: len(link)]
         as_means = cells_in_means(self.system, self.settings.point, to_data(link, working))
-        as_means |= self.settings.point == "mean"
+        as_means |= asked_as_means(self.system, self.settings)
         added = self.normal.added * self.squares
         return conditioned.estimates(level, as_means, (added, added * data_slope(link, working) ** 2), self.normal.df)
 

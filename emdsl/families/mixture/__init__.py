@@ -1,6 +1,7 @@
 """`method mixture`: an average of normal mixtures, weighted and corrected by its errors on held-out cells.
 
-variables, coding, outliers, censoring      from the system to a matrix
+variables, coding, outliers                 from the system to a matrix
+censoring, gibbs, truncation                cells that lie in intervals
 components, em, shrinkage, predictions      normal mixtures with missing coordinates
 training, stacking, calibration, levels     from many mixtures to one `ensemble`
 model, margins, copula, constrained, cells  the cells' distribution

@@ -8,8 +8,9 @@ stretch of the mixtures' scale that holds as much mass is mapped onto that value
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
@@ -35,6 +36,21 @@ class WarpedNormals:
     weights: Floats
     means: Floats
     deviations: Floats
+
+    def take(self, cells: slice) -> Self:
+        return replace(self, weights=self.weights[cells], means=self.means[cells], deviations=self.deviations[cells])
+
+    def pooled(self) -> tuple[Floats, Floats]:
+        """The mean and standard deviation of the components together, (cells, 1) each."""
+        total = self.weights.sum(axis=1, keepdims=True, dtype=float)
+        mean = (self.weights * self.means).sum(axis=1, keepdims=True) / total
+        squares = (self.weights * (self.deviations**2 + (self.means - mean) ** 2)).sum(axis=1, keepdims=True)
+        return mean, np.sqrt(squares / total)
+
+    def first_points(self) -> Floats:
+        """(cells, FIRST_SCORES): the quantiles on the standard scale, if the components were one normal."""
+        mean, deviation = self.pooled()
+        return self.warp.backward(mean + deviation * FIRST_SCORES)
 
     def below(self, points: Floats) -> Floats:
         """(cells, points, components): each component's probability below `points`, (cells, points).
@@ -70,7 +86,7 @@ class CellMixtures:
             height = max(100_000 // (points.shape[1] * part.weights.shape[1]), 1)
             for start in range(0, len(self), height):
                 run = slice(start, start + height)
-                piece = WarpedNormals(part.warp, part.weights[run], part.means[run], part.deviations[run])
+                piece = part.take(run)
                 shares[run] += (piece.below(points[run]) @ piece.weights[:, :, None])[:, :, 0]
         return shares
 
@@ -78,14 +94,17 @@ class CellMixtures:
         return ndtri(np.clip(self.below(points), ndtr(-LARGEST_SCORE), ndtr(LARGEST_SCORE)))
 
     def first_points(self) -> Floats:
-        """(cells, FIRST_SCORES): the quantiles, if the components on each scale were one normal distribution."""
-        points = np.zeros((len(self), len(FIRST_SCORES)))
-        for part in self.parts:
-            total = part.weights.sum(axis=1, keepdims=True, dtype=float)
-            mean = (part.weights * part.means).sum(axis=1, keepdims=True) / total
-            squares = (part.weights * (part.deviations**2 + (part.means - mean) ** 2)).sum(axis=1, keepdims=True)
-            points += total * part.warp.backward(mean + np.sqrt(squares / total) * FIRST_SCORES)
-        return points
+        """(cells, FIRST_SCORES): a first guess at the quantiles."""
+        return np.sum([part.weights.sum(axis=1, dtype=float)[:, None] * part.first_points() for part in self.parts], 0)
+
+    def quantiles(self, wanted: Floats, points: Floats, rounds: int = 2) -> Floats:
+        """At the normal scores `wanted`, (cells, scores), from first guesses that span them, (cells, points)."""
+        scores = self.scores(points)
+        # The distribution function is evaluated at better and better guesses, and inverted between them.
+        for guessed in (wanted[:, 1 - done % 2 :: 2] for done in range(rounds)):
+            closer = interpolate(guessed, np.sort(scores, axis=1), np.sort(points, axis=1))
+            points, scores = np.hstack([points, closer]), np.hstack([scores, self.scores(closer)])
+        return interpolate(wanted, np.sort(scores, axis=1), np.sort(points, axis=1))
 
     def draws(self, generator: np.random.Generator, count: int) -> Floats:
         """(cells, count)."""
@@ -140,9 +159,12 @@ class Shape:
     # For a logged column, on the standard scale: its largest observed value, and the length of one log unit.
     log_tail: tuple[float, float] | None = None
 
-    def quantiles(self, cells: CellMixtures) -> Floats:
-        """(cells, SCORES), on the standard scale. The steps are still to be applied."""
-        quantiles = self._calibrated(cells)
+    def quantiles(self, cells: CellMixtures, intervals: Floats | None = None) -> Floats:
+        """(cells, SCORES), on the standard scale. The steps are still to be applied.
+
+        Censored cells have `intervals`, (cells, 2), to which their components are already cut.
+        """
+        quantiles = self._calibrated(cells) if intervals is None else cut_quantiles(cells, intervals)
         if self.log_tail is None:
             return quantiles
         # A heavy tail has no mean once it is exponentiated. Beyond the data, it goes on linearly instead.
@@ -159,12 +181,13 @@ class Shape:
         if len(cells.parts) == 1 and (part := cells.parts[0]).weights.shape[1] == 1:
             return np.clip(part.warp.backward(part.means + part.deviations * wanted), *self.ends)
         points = np.hstack([cells.first_points(), np.tile(finite, (len(cells), 1))])
-        scores = cells.scores(points)
-        # The distribution function is evaluated at better and better guesses, and inverted between them.
-        for guessed in (wanted[:, 1::2], wanted[:, ::2]):
-            closer = interpolate(guessed, np.sort(scores, axis=1), np.sort(points, axis=1))
-            points, scores = np.hstack([points, closer]), np.hstack([scores, cells.scores(closer)])
-        return np.clip(interpolate(wanted, np.sort(scores, axis=1), np.sort(points, axis=1)), *self.ends)
+        return np.clip(cells.quantiles(wanted, points), *self.ends)
+
+
+def cut_quantiles(cells: CellMixtures, intervals: Floats) -> Floats:
+    """Uncorrected, since no held-out cell shows the shape inside an interval. Its ends make them slower to find."""
+    quantiles = cells.quantiles(np.tile(SCORES, (len(cells), 1)), cells.first_points(), rounds=4)
+    return np.clip(quantiles, *intervals.T[:, :, None])
 
 
 def _end_scores(cells: CellMixtures, ends: tuple[float, float]) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from emdsl.conditioning import NotSettled
+from emdsl.conditioning import NotSettled, asked_as_means
 from emdsl.families.mixture.calibration import SCORES
 from emdsl.families.mixture.constrained import Constrained, QuantileFunctions, binding_rows
 from emdsl.families.mixture.copula import score_precision
@@ -132,7 +132,7 @@ class Completion:
         for index, forecast in enumerate(self.forecasts):
             place = np.full(len(cells) + 1, -1)  # the last stands for a cell of -1
             place[kept] = np.where(self.owner[kept] == index, np.arange(len(kept)), -1)
-            arguments = forecast.matrix, forecast.fitted, place[self.tables[index]], len(kept)
+            arguments = forecast.rows, place[self.tables[index]], len(kept)
             precision += score_precision(forecast.model.ensemble, *arguments)
         return precision
 
@@ -143,11 +143,11 @@ class Completion:
         scores = functions.to_working(functions.links, values[:, kept])
         return ((scores @ self._precision(kept)) * scores).sum(axis=1)
 
-    def estimates(self, level: float, as_means: bool, settings: Settings) -> CellEstimates:
-        free, rows = self.free_estimates(level, as_means), self.binding
+    def estimates(self, level: float, settings: Settings) -> CellEstimates:
+        free, rows = self.free_estimates(level, settings), self.binding
         while (part := self.constrained(rows, free.value)) is not None:
             try:
-                estimates = part.estimates(level, as_means, settings)
+                estimates = part.estimates(level, settings)
             except NotSettled:
                 estimates = part.simulated(level, settings)
                 message = (
@@ -170,8 +170,8 @@ class Completion:
             end[varies] = outer(end, exact)[varies]
         return replace(estimates, lower=ends[0], upper=ends[1])
 
-    def free_estimates(self, level: float, as_means: bool) -> CellEstimates:
-        system, score = self.system, ndtri((1 + level) / 2)
+    def free_estimates(self, level: float, settings: Settings) -> CellEstimates:
+        system, score, as_means = self.system, ndtri((1 + level) / 2), asked_as_means(self.system, settings)
         estimates = CellEstimates.bare(np.full(len(system.cells), np.nan))
         mean, median, probabilities = estimates.value.copy(), estimates.value.copy(), []
 
@@ -184,7 +184,7 @@ class Completion:
             cells = margin.cells
             mean[cells], estimates.se[cells] = margin.moments()
             estimates.lower[cells], median[cells], estimates.upper[cells] = margin.at(np.array([-score, 0, score])).T
-            estimates.value[cells] = margin.points(mean[cells]) if as_means else median[cells]
+            estimates.value[cells] = np.where(as_means[cells], margin.points(mean[cells]), median[cells])
             if (kind := system.kind(system.variables[system.cells.variable[cells[0]]])).levels:
                 record(cells, margin.level_probabilities(np.array(kind.values)))
         for factor in self.factors:

@@ -6,7 +6,7 @@ import numpy as np
 
 from emdsl.errors import EstimationError
 from emdsl.families.mixture.constrained import binding_rows
-from emdsl.families.mixture.variables import censoring_of, table_of
+from emdsl.families.mixture.variables import table_of
 from emdsl.ir.system import System
 from emdsl.notices import Notice, listing
 
@@ -61,8 +61,8 @@ def check_observed(system: System) -> list[Notice]:
     """Raises unless every column has enough observed cells. Warns of two that are never observed together."""
     table, line = table_of(system), system.equations[0].line
     observed = ~np.isnan(table.values)
-    for at, intervals in censoring_of(system, table).items():
-        observed[:, at] |= ~np.isnan(intervals[:, 0])
+    for at, censoring in table.censoring.items():
+        observed[:, at] |= ~np.isnan(censoring.lower)
     if system.sample_weights is not None:
         observed &= system.sample_weights[table.positions, None] > 0
     counts, names = observed.sum(axis=0), np.array([f"`{variable.name}`" for variable in table.variables])

@@ -167,7 +167,7 @@ class Conditioner:
         return float((given.distances + given.log_determinants).sum())
 
     def posterior(self, block: Block, given: Conditional, fitted: Mask) -> tuple[Floats, Floats]:
-        """Each component's share of its mixture's prediction, and the factor on its covariance: (rows, components).
+        """Each component's log weight, up to a constant, and the factor on its covariance: (rows, components).
 
         The rows that the mixtures were `fitted` to, (rows,), are first taken out of the components that hold them.
         Otherwise they would seem closer to those than a new row could be, and get intervals that are too narrow.
@@ -180,7 +180,7 @@ class Conditioner:
             others = mixtures.without_row(shares, distances, given.log_determinants, observed)
             log_weights, distances, factors = others.log_weights, others.distances, others.rescaling
         factors = factors * (mixtures.df + distances) / (mixtures.df + observed)
-        return mixtures.normalised(TEMPERING * log_weights), factors
+        return log_weights, factors
 
 
 def log_density(distances: Floats, log_determinants: Floats, dimensions: Any, df: float) -> Floats:

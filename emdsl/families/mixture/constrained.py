@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from emdsl.conditioning import LatentNormal, condition
+from emdsl.conditioning import LatentNormal, asked_as_means, condition
 from emdsl.families.mixture.calibration import SCORES
 from emdsl.families.mixture.margins import Numbers
 from emdsl.inference.estimates import CellEstimates
@@ -125,14 +125,14 @@ class Constrained:
         self.system = replace(system, constraints=system.constraints.take(rows)).restrict(kept, free)
         self.functions = QuantileFunctions.of(margins, kept)
 
-    def estimates(self, level: float, as_means: bool, settings: Settings) -> CellEstimates:
+    def estimates(self, level: float, settings: Settings) -> CellEstimates:
         """By expectation propagation. A cell in a constraint row is a mean in any case. May raise NotSettled."""
         system = self.system
         start = project(system, self.free, settings) if system.constraints.function.products else None
         latent = LatentNormal(np.zeros(len(self.kept)), self.precision)
         given = condition(latent, system.cells, system.constraints, _ByCell(self.functions), start, settings.clock)
         in_rows = np.bincount(system.constraints.function.pattern().indices, minlength=len(self.kept)) > 0
-        return given.estimates(level, in_rows | as_means)
+        return given.estimates(level, in_rows | asked_as_means(system, settings))
 
     def simulated(self, level: float, settings: Settings) -> CellEstimates:
         """From a random walk, which also serves where cells with two humps keep the propagation from settling."""

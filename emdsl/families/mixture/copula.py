@@ -6,16 +6,15 @@ other variables predict best.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from emdsl.families.mixture.coding import Coding
 from emdsl.families.mixture.components import Block, Conditioner, Mixtures, blocks_of, inverted
-from emdsl.families.mixture.ensemble import Ensemble, warped
-from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries
+from emdsl.families.mixture.ensemble import Ensemble, warped_rows
+from emdsl.families.mixture.predictions import Joint, Rows
+from emdsl.numerics.arrays import Floats, Ints, Sparse, from_entries
 
 LARGEST_CORRELATION = 0.9999
 
@@ -29,88 +28,74 @@ def directions_of(coding: Coding, normal: Mixtures) -> Floats:
     return directions
 
 
-@dataclass(frozen=True)
-class _Joint:
-    """The missing coordinates of a block's rows under each component."""
-
-    weights: Floats  # (rows, components)
-    means: Floats  # (missing, rows, components)
-    covariances: Floats  # (missing, missing, rows, components)
-
-    @staticmethod
-    def of(conditioner: Conditioner, block: Block, fitted: Mask) -> _Joint:
-        given = conditioner.condition(block)
-        weights, factors = conditioner.posterior(block, given, fitted[block.rows])
-        means = given.deviations[block.places] + conditioner.means[block.missing]
-        return _Joint(weights, means, given.covariances * factors)
-
-    def projection(self, coding: Coding, directions: Floats, block: Block) -> Floats:
-        """(missing, missing, rows): gives each coordinate the projected value of its whole variable."""
-        owners = coding.owner[block.missing]
-        return (owners[:, None] == owners[None]) * directions[block.missing]
-
-    def projected(self, projection: Floats) -> tuple[Floats, Floats]:
-        """Means and standard deviations, (missing, rows, components) each."""
-        moved = np.einsum("abr,bdrc->adrc", projection, self.covariances) if len(projection) < 20 else None
-        if moved is None:
-            moved = (projection.transpose(2, 0, 1)[:, None] @ self.covariances.transpose(2, 3, 0, 1)).transpose(
-                2, 3, 0, 1
-            )
-        variances = np.einsum("adrc,adr->arc", moved, projection)
-        return np.einsum("abr,brc->arc", projection, self.means), np.sqrt(variances)
+def _projection(coding: Coding, directions: Floats, block: Block) -> Floats:
+    """(missing, missing, rows): gives each coordinate the projected value of its whole variable."""
+    owners = coding.owner[block.missing]
+    return (owners[:, None] == owners[None]) * directions[block.missing]
 
 
-def draw_scores(
-    ensemble: Ensemble, directions: Floats, matrix: Floats, fitted: Mask, generator: np.random.Generator
-) -> Floats:
+def _projected(joint: Joint, projection: Floats) -> tuple[Floats, Floats]:
+    """Means and standard deviations, (missing, rows, components) each."""
+    if len(projection) < 20:
+        moved = np.einsum("abr,bdrc->adrc", projection, joint.covariances)
+    else:
+        by_row = projection.transpose(2, 0, 1)[:, None] @ joint.covariances.transpose(2, 3, 0, 1)
+        moved = by_row.transpose(2, 3, 0, 1)
+    variances = np.einsum("adrc,adr->arc", moved, projection)
+    return np.einsum("abr,brc->arc", projection, joint.means), np.sqrt(variances)
+
+
+def draw_scores(ensemble: Ensemble, directions: Floats, known: Rows, generator: np.random.Generator) -> Floats:
     """(rows, variables): standard normal scores, with the dependence that one mixture, picked at random, gives them."""
-    coding = ensemble.coding
+    coding, matrix = ensemble.coding, known.matrix
     scores = generator.standard_normal((len(matrix), len(coding.coders)))
     rows = np.flatnonzero(np.isnan(matrix[:, [span.start for span in coding.spans]]).sum(axis=1) > 1)
     shares = np.concatenate([layer.weights.mean(axis=0) for layer in ensemble.layers])
     members = [(layer, at) for layer in ensemble.layers for at in range(len(layer.mixtures.sizes))]
     layer, member = members[generator.choice(len(members), p=shares / shares.sum())]
     conditioner = Conditioner(layer.mixtures.take(np.arange(len(layer.mixtures.sizes)) == member))
-    for block in blocks_of(warped(coding, layer.warps, matrix[rows]), len(conditioner.counts)):
-        joint, each = _Joint.of(conditioner, block, fitted[rows]), np.arange(len(block.rows))
+    known = warped_rows(coding, layer.warps, known.take(rows))
+    for block in blocks_of(known.matrix, len(conditioner.counts)):
+        joint, each = Joint.of(conditioner, block, known), np.arange(len(block.rows))
         chosen = (np.log(joint.weights) + generator.gumbel(size=joint.weights.shape)).argmax(axis=1)
         roots = np.linalg.cholesky(joint.covariances[:, :, each, chosen].transpose(2, 0, 1))
         drawn = joint.means[:, each, chosen] + np.einsum(
             "rab,br->ar", roots, generator.standard_normal(block.missing.shape)
         )
-        projection = joint.projection(coding, directions, block)
-        means, deviations = joint.projected(projection)
+        projection = _projection(coding, directions, block)
+        means, deviations = _projected(joint, projection)
         values = np.einsum("abr,br->ar", projection, drawn)
         below = (ndtr((values[:, :, None] - means) / deviations) * joint.weights).sum(axis=2)
         scores[rows[block.rows], coding.owner[block.missing]] = ndtri(np.clip(below, 1e-9, 1 - 1e-9))
     return scores
 
 
-def normal_moments(coding: Coding, directions: Floats, normal: Mixtures, matrix: Floats) -> Floats:
+def normal_moments(coding: Coding, directions: Floats, normal: Mixtures, known: Rows) -> Floats:
     """(2, rows, variables): each missing cell's mean and standard deviation under one normal model; else 0 and 1."""
-    table = np.stack([np.zeros((len(matrix), len(coding.coders))), np.ones((len(matrix), len(coding.coders)))])
-    conditioner, fitted = Conditioner(normal), np.zeros(len(matrix), dtype=bool)
-    for block in blocks_of(matrix, 1):
-        joint = _Joint.of(conditioner, block, fitted)
-        moments = joint.projected(joint.projection(coding, directions, block))
+    shape = len(known.matrix), len(coding.coders)
+    table = np.stack([np.zeros(shape), np.ones(shape)])
+    conditioner, known = Conditioner(normal), known.unfitted()
+    for block in blocks_of(known.matrix, 1):
+        joint = Joint.of(conditioner, block, known)
+        moments = _projected(joint, _projection(coding, directions, block))
         table[:, block.rows, coding.owner[block.missing]] = np.array(moments)[..., 0]
     return table
 
 
-def score_precision(ensemble: Ensemble, matrix: Floats, fitted: Mask, index: Ints, size: int) -> Sparse:
+def score_precision(ensemble: Ensemble, known: Rows, index: Ints, size: int) -> Sparse:
     """(size, size): the inverse correlation matrix of some numeric cells, under all the mixtures together.
 
     `index`, (rows, variables), gives each such cell's place in the result, and is -1 elsewhere.
     """
     coding, rows = ensemble.coding, np.flatnonzero((index >= 0).any(axis=1))
     most = max(len(layer.mixtures.counts) for layer in ensemble.layers)
-    by_layer = [blocks_of(warped(coding, layer.warps, matrix[rows]), most) for layer in ensemble.layers]
+    by_layer = [warped_rows(coding, layer.warps, known.take(rows)) for layer in ensemble.layers]
     entries: list[tuple[Floats, Ints, Ints]] = []
-    for blocks in zip(*by_layer, strict=True):
+    for blocks in zip(*(blocks_of(warped.matrix, most) for warped in by_layer), strict=True):
         places = index[rows[blocks[0].rows], coding.owner[blocks[0].missing]]
         covariance = np.zeros((len(places), *places.shape))
-        for layer, block in zip(ensemble.layers, blocks, strict=True):
-            joint, shares = _Joint.of(layer.conditioner, block, fitted[rows]), layer.weights.mean(axis=0)
+        for layer, warped, block in zip(ensemble.layers, by_layer, blocks, strict=True):
+            joint, shares = Joint.of(layer.conditioner, block, warped), layer.weights.mean(axis=0)
             weights = joint.weights * shares[layer.mixtures.owner]
             spread = joint.means - (joint.means * weights).sum(axis=2, keepdims=True) / shares.sum()
             covariance += np.einsum("abrc,rc->abr", joint.covariances + spread[:, None] * spread[None], weights)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from emdsl.families.mixture.components import SINGLE, Block, Conditional, Conditioner, Mixtures, blocks_of
+from emdsl.families.mixture.truncation import truncate
 from emdsl.numerics.arrays import Floats, Ints, Mask
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like `map`, perhaps on several threads
@@ -35,6 +36,17 @@ class Sample:
     matrix: Floats  # (rows, coordinates), with NaN where missing. Each coordinate has about mean 0 and variance 1
     weights: Floats  # (rows,), about 1 on average
     each: Map = map
+    intervals: Floats | None = None  # (2, rows, coordinates): where censored cells lie. Only `fit_normal` heeds them
+
+    def condition(self, conditioner: Conditioner, block: Block) -> Conditional:
+        """Given the rows' intervals too, whose chance then enters the likelihood through the log-determinants."""
+        given = conditioner.condition(block)
+        if self.intervals is None:
+            return given
+        intervals, centres = self.intervals[:, block.rows, block.missing], conditioner.means[block.missing]
+        cut = truncate(given.deviations[block.places] + centres, given.covariances, intervals)
+        given.deviations[block.places] = cut.means - centres
+        return replace(given, covariances=cut.covariances, log_determinants=given.log_determinants - 2 * cut.log_mass)
 
 
 @dataclass(frozen=True)
@@ -77,7 +89,7 @@ def expected_moments(sample: Sample, blocks: Sequence[Block], normal: Mixtures) 
     conditioner = Conditioner(normal)
 
     def sums(block: Block) -> Sums:
-        return _sums(block, conditioner.condition(block), sample.weights[block.rows, None])
+        return _sums(block, sample.condition(conditioner, block), sample.weights[block.rows, None])
 
     means, products = reduce(add, sample.each(sums, blocks)).centred(normal.means)
     return means[0], products[0]
@@ -120,6 +132,12 @@ def _is_safe(proposal: Floats, whiten: Floats) -> bool:
     return bool(ratios[0] > 0.2 and ratios[-1] < 5)
 
 
+def unfitted_mixtures(sizes: Sequence[int], mean: Floats) -> Mixtures:
+    """For `maximise` to start from, with sums that are taken about this mean."""
+    total, prior_rows = sum(sizes), POOLED_PRIOR_ROWS * len(mean)
+    return Mixtures(np.array(sizes), np.ones(total), np.tile(mean, (total, 1)), np.zeros(0), MIXTURE_DF, prior_rows)
+
+
 def fit_mixtures(
     sample: Sample,
     normal: Mixtures,
@@ -148,18 +166,11 @@ def fit_mixtures(
     shares = np.zeros((len(completed), total), SINGLE)
     shares[early] = weights[early] * np.hstack(
         [
-            _k_means(completed[early] * emphasis.astype(SINGLE), size, generator)
+            k_means(completed[early] * emphasis.astype(SINGLE), size, generator)
             for size, emphasis in zip(sizes, emphases, strict=True)
         ]
     )
-    mixtures = Mixtures(
-        np.array(sizes),
-        np.ones(total),
-        np.repeat(normal.means, total, axis=0),
-        np.zeros(0),
-        MIXTURE_DF,
-        POOLED_PRIOR_ROWS * len(floors),
-    )
+    mixtures = unfitted_mixtures(sizes, normal.means[0])
 
     def first_sums(at: int) -> Sums:
         deviations, covariances = (array.astype(SINGLE) for array in (first[at].deviations, first[at].covariances))
@@ -167,7 +178,8 @@ def fit_mixtures(
             blocks[at], replace(first[at], deviations=deviations, covariances=covariances), shares[blocks[at].rows]
         )
 
-    estimate = _maximise(mixtures, reduce(add, sample.each(first_sums, range(len(blocks)))), shares, floors, ridge)
+    sums = reduce(add, sample.each(first_sums, range(len(blocks))))
+    estimate = Estimate(maximise(mixtures, sums, floors, ridge), shares)
     early_blocks = [block.take(early[block.rows]) for block in blocks if early[block.rows].any()]
     return _iterate(sample, estimate, [*[early_blocks] * EARLY_ROUNDS, blocks], floors, ridge)
 
@@ -186,7 +198,7 @@ def _iterate(
     for blocks in rounds:
         shares = np.zeros(estimate.shares.shape, SINGLE)
         step = partial(_expect, Conditioner(estimate.mixtures, SINGLE), estimate, weights, shares)
-        estimate = _maximise(estimate.mixtures, reduce(add, sample.each(step, blocks)), shares, floors, ridge)
+        estimate = Estimate(maximise(estimate.mixtures, reduce(add, sample.each(step, blocks)), floors, ridge), shares)
     return estimate
 
 
@@ -215,7 +227,7 @@ def _sums(block: Block, given: Conditional, shares: Floats) -> Sums:
     return Sums(shares.sum(axis=0, dtype=float), (weighted @ roots.T[:, :, None])[:, :, 0].astype(float), products)
 
 
-def _maximise(mixtures: Mixtures, sums: Sums, shares: Floats, floors: Floats, ridge: float) -> Estimate:
+def maximise(mixtures: Mixtures, sums: Sums, floors: Floats, ridge: float) -> Mixtures:
     prior, prior_rows = MEAN_PRIOR_ROWS, mixtures.prior_rows
     sums += Sums(np.full(len(sums.counts), prior), -prior * mixtures.means, prior * _outer(mixtures.means))
     means, products = sums.centred(mixtures.means)
@@ -224,14 +236,14 @@ def _maximise(mixtures: Mixtures, sums: Sums, shares: Floats, floors: Floats, ri
     covariances = (products + prior_rows * pooled[mixtures.owner]) / (sums.counts + prior_rows)[:, None, None]
     covariances = (covariances + covariances.transpose(0, 2, 1)) / 2  # as a saved fit has them
     covariances += np.diag(floors) * np.where(mixtures.sizes > 1, 1.0, 0.1)[mixtures.owner, None, None]
-    return Estimate(replace(mixtures, counts=sums.counts, means=means, covariances=covariances), shares)
+    return replace(mixtures, counts=sums.counts, means=means, covariances=covariances)
 
 
 def _outer(vectors: Floats) -> Floats:
     return vectors[:, :, None] * vectors[:, None]
 
 
-def _k_means(points: Floats, size: int, generator: np.random.Generator) -> Floats:
+def k_means(points: Floats, size: int, generator: np.random.Generator) -> Floats:
     """(rows, size): 1 for each row's cluster. A few rounds from random rows, since the starts are meant to differ."""
     centres = points[generator.choice(len(points), size, replace=False)]
     for _ in range(K_MEANS_ROUNDS):

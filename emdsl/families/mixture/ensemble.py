@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,8 +12,12 @@ from emdsl.families.mixture.calibration import SCORES, CellMixtures, Shape, Warp
 from emdsl.families.mixture.coding import IDENTITY, Coding, Warp
 from emdsl.families.mixture.components import SINGLE, Conditioner, Mixtures
 from emdsl.families.mixture.levels import level_probabilities
-from emdsl.families.mixture.predictions import Prediction, predict_missing
+from emdsl.families.mixture.predictions import Prediction, Rows, predict_missing
+from emdsl.families.mixture.truncation import TruncatedNormals, unbounded
+from emdsl.families.mixture.variables import Censoring
 from emdsl.numerics.arrays import Floats, Mask
+
+INSIDE = 1e-9  # of a standard deviation: rounding must not carry a censored cell past an end of its interval
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,11 @@ def warped(coding: Coding, warps: Sequence[Warp], matrix: Floats) -> Floats:
         if warp is not IDENTITY:
             matrix[:, span] = warp.forward(matrix[:, span])
     return matrix
+
+
+def warped_rows(coding: Coding, warps: Sequence[Warp], rows: Rows) -> Rows:
+    intervals = None if rows.intervals is None else np.array([warped(coding, warps, ends) for ends in rows.intervals])
+    return Rows(warped(coding, warps, rows.matrix), rows.fitted, intervals)
 
 
 def cell_mixtures(layers: Sequence[Layer], predictions: Sequence[Prediction], variable: int) -> CellMixtures:
@@ -67,24 +76,60 @@ class Ensemble:
     shapes: dict[int, Shape]  # by numeric variable
     logits: dict[int, Floats]  # by factor: the coefficients of `level_probabilities`
 
-    def forecast(self, matrix: Floats, fitted: Mask) -> list[Floats]:
-        """For each variable, its missing cells in the order of the rows. `fitted`, (rows,), marks those in the fit.
+    def forecast(self, rows: Rows) -> list[Floats]:
+        """For each variable, its missing cells in the order of the rows.
 
         A number has quantiles on the standard scale, (cells, SCORES), and a factor probabilities, (cells, levels).
         """
         by_layer = [
-            predict_missing(layer.conditioner, warped(self.coding, layer.warps, matrix), self.coding.spans, fitted)
+            predict_missing(layer.conditioner, warped_rows(self.coding, layer.warps, rows), self.coding.spans)
             for layer in self.layers
         ]
-        return [self._forecast(at, predictions) for at, predictions in enumerate(zip(*by_layer, strict=True))]
+        return [self._forecast(at, predictions, rows) for at, predictions in enumerate(zip(*by_layer, strict=True))]
 
-    def _forecast(self, variable: int, predictions: Sequence[Prediction]) -> Floats:
+    def _forecast(self, variable: int, predictions: Sequence[Prediction], rows: Rows) -> Floats:
         if variable in self.logits:
             points = expected_points(self.layers, predictions, variable)
             return level_probabilities(self.coding.coders[variable], self.logits[variable], points)
-        if not len(predictions[0].weights):
-            return np.zeros((0, len(SCORES)))
-        return self.shapes[variable].quantiles(cell_mixtures(self.layers, predictions, variable))
+
+        def mixtures(chosen: Mask) -> CellMixtures:
+            return cell_mixtures(self.layers, [prediction.take(chosen) for prediction in predictions], variable)
+
+        shape, column = self.shapes[variable], self.coding.spans[variable].start
+        quantiles = np.empty((len(predictions[0].weights), len(SCORES)))
+        plain = np.ones(len(quantiles), dtype=bool)
+        if rows.intervals is not None:
+            intervals = rows.intervals[:, np.isnan(rows.matrix[:, column]), column].T
+            plain = np.isinf(intervals[:, 0]) & np.isinf(intervals[:, 1])
+            if not plain.all():
+                parts = [TruncatedNormals.of(part, intervals[~plain]) for part in mixtures(~plain).parts]
+                quantiles[~plain] = shape.quantiles(CellMixtures(parts), intervals[~plain])
+        if plain.any():
+            quantiles[plain] = shape.quantiles(mixtures(plain))
+        return quantiles
+
+    def from_data(self, variable: int, values: Floats, side: str) -> Floats:
+        """The inverse of `to_data`: at a point mass, the "left" or "right" end of the stretch that gives it."""
+        if (steps := self.shapes[variable].steps) is not None:
+            values = steps.backward(values, side)
+        return np.where(np.isinf(values), values, self.coding.coders[variable].standardised(values))
+
+    def coded_intervals(self, censoring: Mapping[int, Censoring]) -> Floats | None:
+        """From `ModelTable.censoring` to `Rows.intervals`."""
+        if not censoring:
+            return None
+        intervals = unbounded((len(next(iter(censoring.values())).lower), len(self.coding.owner)))
+        for at, one in censoring.items():
+            censored, (least, most) = ~np.isnan(one.lower), self.shapes[at].ends
+            lower, upper = (
+                self.from_data(at, one.lower[censored], "left"),
+                self.from_data(at, one.upper[censored], "right"),
+            )
+            # The range that observed cells suggest gives way to an interval that lies outside it.
+            lower = np.where(least < upper, np.maximum(lower, least), lower) + INSIDE
+            upper = np.where(most > lower, np.minimum(upper, most), upper) - INSIDE
+            intervals[:, censored, self.coding.spans[at].start] = lower, np.maximum(upper, lower + INSIDE)
+        return intervals
 
     def to_data(self, variable: int, standard: Floats) -> Floats:
         """A numeric variable's values, from the standard scale and through its steps."""

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from emdsl.families.mixture.cells import Completion
-from emdsl.families.mixture.censoring import with_censored_cells
+from emdsl.families.mixture.censoring import CensoredTable
 from emdsl.families.mixture.choices import Choices
 from emdsl.families.mixture.model import Forecast, Model, fingerprints, threads
 from emdsl.families.mixture.outliers import learn_screen, outliers_of
 from emdsl.families.mixture.ruled import ruled_estimates
 from emdsl.families.mixture.saved import model_record
 from emdsl.families.mixture.training import MOST_COORDINATES, Training, train
-from emdsl.families.mixture.variables import ModelTable, censoring_of, read_table, table_of
+from emdsl.families.mixture.variables import ModelTable, read_table, table_of
 from emdsl.family import CellDistribution, Fitted, Parameters, Sampler
 from emdsl.inference.estimates import CellEstimates, FitSummary
+from emdsl.ir.kinds import censored_cells
 from emdsl.ir.system import System
 from emdsl.notices import Notice, count, listing
 from emdsl.numerics.arrays import Floats, Ints, Mask
@@ -36,11 +37,15 @@ class MixtureCells(CellDistribution):
         self.system, self.forecasts, self.settings, self.training = system, forecasts, settings, training
 
     def estimates(self, level: float) -> CellEstimates:
-        as_means = self.settings.point == "mean"
         choices = Choices(Completion(self.system, self.forecasts))
         estimate = partial(ruled_estimates, choices) if choices.needed else choices.completion.estimates
-        estimates = estimate(level, as_means, self.settings)
+        estimates = estimate(level, self.settings)
         self.notices = [*self.notices, *choices.completion.notices]
+        for name in (name for name in self.system.variables if self.system.kind(name).whole):
+            # Otherwise the interval of a cell such as `1-4` would hold neither 1 nor 4.
+            cells = self.system.columns[name].cells_at(censored_cells(self.system, name))
+            estimates.lower[cells] = np.minimum(estimates.lower[cells].round(), estimates.value[cells])
+            estimates.upper[cells] = np.maximum(estimates.upper[cells].round(), estimates.value[cells])
         return estimates
 
     def sampler(self, settings: Settings) -> Sampler:
@@ -62,10 +67,13 @@ class MixtureFit(Fitted):
         screen = learn_screen(variables, table.values, MOST_COORDINATES) if flexible else None
         outliers = outliers_of(screen, variables, table.values)
         values = np.where(outliers, np.nan, table.values)
+        censored = CensoredTable(variables, values, table.censoring, flexible) if table.censoring else None
         with threads(values.size, settings) as each, threads(values.size, settings) as each_scale:
-            if intervals := censoring_of(system, table):
-                values = with_censored_cells(variables, values, intervals, weights, generator, each)
+            if censored:
+                values = censored.completed(weights, generator, each)
             training = train(variables, values, weights, generator, flexible, each, each_scale)
+        if censored and training.shrunk is None:
+            training = replace(training, sample=censored.as_sample(training.ensemble.coding, training.sample))
         self.training = training
         equations = tuple((equation.line, equation.response.label) for equation in system.equations)
         rows = np.unique(fingerprints(table.values))
@@ -102,7 +110,7 @@ class MixtureFit(Fitted):
         if self.system.rules is not None:
             return float("nan")
         completion = Completion(self.system, [Forecast(self.model, table_of(self.system), settings)])
-        fitted = completion.estimates(settings.level, settings.point == "mean", settings).value
+        fitted = completion.estimates(settings.level, settings).value
         return float(-np.diff(completion.chi_squares(np.array([values, fitted])))[0])
 
     def to_record(self) -> dict[str, Any]:

@@ -65,9 +65,7 @@ class Numbers:
 
     def scores_at(self, values: Floats, side: str) -> Floats:
         """(cells,): the normal score of P(cell < value) for the side "left", and of P(cell <= value) for "right"."""
-        steps, coder = self.ensemble.shapes[self.variable].steps, self.ensemble.coding.coders[self.variable]
-        values = values if steps is None else steps.backward(values, side)
-        standard, rows = np.where(np.isinf(values), values, coder.standardised(values)), np.arange(len(self.cells))
+        standard, rows = self.ensemble.from_data(self.variable, values, side), np.arange(len(self.cells))
         after = np.clip((self.quantiles < standard[:, None]).sum(axis=1), 1, len(SCORES) - 1)
         start, gap = self.quantiles[rows, after - 1], self.quantiles[rows, after] - self.quantiles[rows, after - 1]
         return np.clip(SCORES[after - 1] + STEP * (standard - start) / np.maximum(gap, 1e-12), -30, 30)

@@ -16,8 +16,9 @@ from emdsl.families.mixture.coding import Variable
 from emdsl.families.mixture.em import Map
 from emdsl.families.mixture.ensemble import Ensemble
 from emdsl.families.mixture.outliers import Screen, outliers_of
+from emdsl.families.mixture.predictions import Rows
 from emdsl.families.mixture.variables import ModelTable
-from emdsl.numerics.arrays import Floats, Ints, Mask
+from emdsl.numerics.arrays import Floats, Ints
 from emdsl.parallel import run_tasks
 from emdsl.settings import Settings
 
@@ -71,25 +72,23 @@ class Forecast:
     def __init__(self, model: Model, table: ModelTable, settings: Settings) -> None:
         self.model, self.table = model, table.take(table.cells.max(axis=1) >= 0)
         values = self.table.values
-        self.fitted = np.isin(fingerprints(values), model.fitted_rows)
         self.outliers = outliers_of(model.screen, model.variables, values)
-        self.matrix = model.ensemble.coding.encode(np.where(self.outliers, np.nan, values))
+        self.rows = Rows(
+            model.ensemble.coding.encode(np.where(self.outliers, np.nan, values)),
+            np.isin(fingerprints(values), model.fitted_rows),
+            model.ensemble.coded_intervals(self.table.censoring),
+        )
 
         height = max(PIECE_CELLS // values.shape[1], LEAST_PIECE_ROWS)
-        spans = [slice(start, start + height) for start in range(0, max(len(values), 1), height)]
-        pieces = [(self.matrix[span], self.fitted[span]) for span in spans]
+        pieces = [self.rows.take(slice(start, start + height)) for start in range(0, max(len(values), 1), height)]
         if settings.scheduler is not None:
-            by_piece = run_tasks(partial(_forecast_piece, model.ensemble), pieces, settings, "Filling")
+            by_piece = run_tasks(model.ensemble.forecast, pieces, settings, "Filling")
         else:
             with threads(values.size, settings) as each:
-                by_piece = list(each(partial(_forecast_piece, model.ensemble), pieces))
+                by_piece = list(each(model.ensemble.forecast, pieces))
         is_cell = (self.table.cells >= 0).T
         unknown = (np.isnan(values) | self.outliers).T
         # For each variable, its cells in the order of the rows: quantiles or probabilities, as `Ensemble.forecast`.
         self.by_variable: list[Floats] = [
             np.vstack(parts)[is_cell[at][unknown[at]]] for at, parts in enumerate(zip(*by_piece, strict=True))
         ]
-
-
-def _forecast_piece(ensemble: Ensemble, piece: tuple[Floats, Mask]) -> list[Floats]:
-    return ensemble.forecast(*piece)

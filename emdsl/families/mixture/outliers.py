@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from emdsl.families.mixture.coding import Variable
 from emdsl.families.mixture.components import Conditioner, Mixtures
 from emdsl.families.mixture.em import Sample, fit_normal
-from emdsl.families.mixture.predictions import predict_missing
+from emdsl.families.mixture.predictions import Rows, predict_missing
 from emdsl.numerics.arrays import Floats, Mask
 
 INNER, OUTER = 0.5, 0.84  # quantiles of the distances from the median, on one side of it
@@ -60,7 +60,9 @@ class Screen:
             if not len(rows := np.flatnonzero(suspect.any(axis=1))):
                 break
             hidden = np.where(suspect[rows], np.nan, compressed[rows])
-            predictions = predict_missing(Conditioner(self.normal), hidden, spans, np.zeros(len(rows), dtype=bool))
+            predictions = predict_missing(
+                Conditioner(self.normal), Rows(hidden, np.zeros(len(rows), dtype=bool)), spans
+            )
             for at, prediction in enumerate(predictions):
                 tested = rows[np.isnan(hidden[:, at])]
                 distances = values[tested, at] - self.medians[at]

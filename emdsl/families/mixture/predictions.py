@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emdsl.families.mixture.components import LARGEST_SWEPT, SINGLE, TEMPERING, Block, Conditioner, blocks_of, inverted
 from emdsl.families.mixture.em import Estimate, Map
+from emdsl.families.mixture.truncation import truncate
 from emdsl.numerics.arrays import Floats, Ints, Mask
 
 
@@ -20,28 +21,70 @@ class Prediction:
     means: Floats  # (cells, coordinates, components)
     variances: Floats  # (cells, components): of the first coordinate
 
-    def take(self, cells: Ints | slice) -> Prediction:
+    def take(self, cells: Ints | Mask | slice) -> Prediction:
         return Prediction(self.weights[cells], self.means[cells], self.variances[cells])
 
 
-def predict_missing(conditioner: Conditioner, matrix: Floats, spans: Sequence[slice], fitted: Mask) -> list[Prediction]:
-    """For each variable, its missing cells in the order of the rows.
+@dataclass(frozen=True)
+class Rows:
+    """What is known of the rows whose missing cells are to be predicted."""
 
-    `spans` gives each variable's columns of `matrix`, and `fitted`, (rows,), the rows that were in the fit.
+    matrix: Floats  # (rows, coordinates), with NaN where missing
+    fitted: Mask  # (rows,): those that were in the fit
+    intervals: Floats | None = None  # (2, rows, coordinates): where censored cells lie; infinite for the others
+
+    def take(self, chosen: Ints | slice) -> Rows:
+        intervals = None if self.intervals is None else self.intervals[:, chosen]
+        return Rows(self.matrix[chosen], self.fitted[chosen], intervals)
+
+    def unfitted(self) -> Rows:
+        return replace(self, fitted=np.zeros(len(self.fitted), dtype=bool))
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The missing coordinates of a block's rows under each component, given the intervals of the censored ones."""
+
+    weights: Floats  # (rows, components)
+    means: Floats  # (missing, rows, components)
+    covariances: Floats  # (missing, missing, rows, components)
+    cavities: Floats  # as in `Truncated`
+
+    @staticmethod
+    def of(conditioner: Conditioner, block: Block, rows: Rows) -> Joint:
+        given = conditioner.condition(block)
+        log_weights, factors = conditioner.posterior(block, given, rows.fitted[block.rows])
+        means = given.deviations[block.places] + conditioner.means[block.missing]
+        covariances = given.covariances * factors
+        if rows.intervals is None:
+            cavities = np.array([means, np.einsum("aarc->arc", covariances)])
+        else:
+            cut = truncate(means, covariances, rows.intervals[:, block.rows, block.missing])
+            log_weights, means, covariances, cavities = (
+                log_weights + cut.log_mass,
+                cut.means,
+                cut.covariances,
+                cut.cavities,
+            )
+        return Joint(conditioner.mixtures.normalised(TEMPERING * log_weights), means, covariances, cavities)
+
+
+def predict_missing(conditioner: Conditioner, rows: Rows, spans: Sequence[slice]) -> list[Prediction]:
+    """For each variable, its missing cells in the order of the rows. `spans` gives each variable's coordinates.
+
+    A censored cell's weights allow for its interval, but its components are still to be cut to it.
     """
-    holes, total = np.isnan(matrix), len(conditioner.counts)
+    holes, total = np.isnan(rows.matrix), len(conditioner.counts)
     slots = np.cumsum(holes).reshape(holes.shape) - 1
-    weights = np.empty((len(matrix), total), SINGLE)
+    weights = np.empty((len(holes), total), SINGLE)
     means, variances = np.empty((holes.sum(), total)), np.empty((holes.sum(), total), SINGLE)
-    for block in blocks_of(matrix, total):
-        given, at = conditioner.condition(block), slots[block.rows, block.missing]
-        weights[block.rows], factors = conditioner.posterior(block, given, fitted[block.rows])
-        means[at] = given.deviations[block.places] + conditioner.means[block.missing]
-        variances[at] = np.einsum("aarc->arc", given.covariances) * factors
+    for block in blocks_of(rows.matrix, total):
+        joint, at = Joint.of(conditioner, block, rows), slots[block.rows, block.missing]
+        weights[block.rows], (means[at], variances[at]) = joint.weights, joint.cavities
     predictions = []
     for span in spans:
-        rows = holes[:, span.start]
-        predictions.append(Prediction(weights[rows], means[slots[rows, span]], variances[slots[rows, span.start]]))
+        some = holes[:, span.start]
+        predictions.append(Prediction(weights[some], means[slots[some, span]], variances[slots[some, span.start]]))
     return predictions
 
 

@@ -32,11 +32,11 @@ def after_choices(choices: Choices, draw: Draw | None, settings: Settings) -> tu
     return values, rest, choices.completion.of_cells(reduced, rest)
 
 
-def ruled_estimates(choices: Choices, level: float, as_means: bool, settings: Settings) -> CellEstimates:
+def ruled_estimates(choices: Choices, level: float, settings: Settings) -> CellEstimates:
     """A cell that the choices fix could have turned out otherwise, so it keeps the error that it has without them."""
     values, rest, completion = after_choices(choices, None, settings)
-    free, system = choices.completion.free_estimates(level, as_means), choices.system
-    given = completion.estimates(level, as_means, settings)
+    free, system = choices.completion.free_estimates(level, settings), choices.system
+    given = completion.estimates(level, settings)
     choices.completion.notices = completion.notices
     estimates = merged(replace(free, value=values, mean=values, median=values), given, rest)
     probabilities = []

@@ -20,7 +20,7 @@ from emdsl.families.mixture.copula import directions_of, draw_scores, normal_mom
 from emdsl.families.mixture.em import fit_normal
 from emdsl.families.mixture.model import Forecast
 from emdsl.families.mixture.ruled import after_choices
-from emdsl.families.mixture.training import Training, ridge_for
+from emdsl.families.mixture.training import MOST_NORMAL_ROUNDS, Training, ridge_for
 from emdsl.family import Sampler
 from emdsl.ir.system import System
 from emdsl.notices import Notice
@@ -38,7 +38,10 @@ class ScoreSampler:
     def __init__(self, training: Training, forecast: Forecast) -> None:
         self.training, self.forecast, self.coding = training, forecast, training.ensemble.coding
         self.directions = directions_of(self.coding, training.normal)
-        self.moments = normal_moments(self.coding, self.directions, training.normal, forecast.matrix)
+        self.normal, sample = training.normal, training.sample
+        if sample.intervals is not None:  # it was fitted to draws for the censored cells, and the bootstrap is not
+            self.normal = fit_normal(sample, MOST_NORMAL_ROUNDS, ridge_for(sample.matrix), self.normal).mixtures
+        self.moments = normal_moments(self.coding, self.directions, self.normal, forecast.rows)
 
     def draw(self, size: int, generator: np.random.Generator) -> Floats:
         """(3, size), by the system's cells: the scores; and their means and standard deviations in this draw."""
@@ -47,18 +50,18 @@ class ScoreSampler:
         sample = replace(sample, weights=weights / weights.mean())
         if shrunk is None:
             normal = fit_normal(
-                sample, BOOTSTRAP_ROUNDS, ridge_for(sample.matrix), self.training.normal, 0.3 / np.sqrt(len(weights))
+                sample, BOOTSTRAP_ROUNDS, ridge_for(sample.matrix), self.normal, 0.3 / np.sqrt(len(weights))
             ).mixtures
         else:
             normal = shrunk.refitted(sample)
-        means, deviations = normal_moments(self.coding, self.directions, normal, forecast.matrix)
+        means, deviations = normal_moments(self.coding, self.directions, normal, forecast.rows)
         is_cell = forecast.table.cells >= 0
         shifts, ratios = (means - self.moments[0]) / self.moments[1], deviations / self.moments[1]
         shifts = np.clip(shifts, -2, 2)
         # A bootstrap makes variances smaller on the whole, which is not wanted.
         ratios /= np.sqrt(np.mean(ratios[is_cell] ** 2))
         ratios *= np.sqrt(1 - min(np.mean(shifts[is_cell] ** 2), 0.5))
-        noise = draw_scores(forecast.model.ensemble, self.directions, forecast.matrix, forecast.fitted, generator)
+        noise = draw_scores(forecast.model.ensemble, self.directions, forecast.rows, generator)
         by_cell = np.array([np.zeros(size), np.zeros(size), np.ones(size)])
         scores = np.clip(shifts + ratios * noise, SCORES[0], SCORES[-1])
         by_cell[:, forecast.table.cells[is_cell]] = scores[is_cell], shifts[is_cell], ratios[is_cell]
@@ -69,7 +72,7 @@ class CellSampler:
     """Values that meet a system's plain constraints, from scores."""
 
     def __init__(self, completion: Completion, settings: Settings) -> None:
-        self.completion, estimates = completion, completion.estimates(0.95, True, settings)
+        self.completion, estimates = completion, completion.estimates(0.95, replace(settings, point="mean"))
         refuse_undetermined(completion.system, estimates.undetermined)
         self.part = completion.constrained(completion.binding, estimates.value)
         self.walk = None if self.part is None else self.part.walk(estimates.value[self.part.kept])

@@ -72,7 +72,7 @@ class _Candidates:
     def __init__(self, coding: Coding, sample: Sample, flexible: bool) -> None:
         self.coding, self.sample, (height, width) = coding, sample, sample.matrix.shape
         self.plan, self.ridge = _plan(sample.matrix) if flexible else [], ridge_for(sample.matrix)
-        self.floors = _floors(coding, sample.matrix)
+        self.floors = floors_for(coding, sample.matrix)
         self.is_wide = not self.plan or (width > 5 and height < ROWS_PER_COORDINATE * width)
         judging = max(round(JUDGING_SHARE * height), 1) if self.plan else height
         scored = np.arange(height)[: np.clip(judging, FEWEST_SCORED, MOST_SCORED)]
@@ -185,7 +185,7 @@ def _plan(matrix: Floats) -> list[tuple[float, list[int]]]:
     return plan
 
 
-def _floors(coding: Coding, matrix: Floats) -> Floats:
+def floors_for(coding: Coding, matrix: Floats) -> Floats:
     """(coordinates,): variances that grow with the chance that two cells of the column are equal."""
     floors = np.full(matrix.shape[1], FACTOR_FLOOR)
     for at in coding.numbers:

@@ -7,7 +7,7 @@ which finds bends and interactions itself.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,6 +20,18 @@ LINES = "(lines)"  # a factor that says which equations apply to a row, where th
 
 
 @dataclass(frozen=True)
+class Censoring:
+    """The intervals of one variable's censored cells, within the column's range. Both ends are NaN for other cells."""
+
+    lower: Floats  # (rows,)
+    upper: Floats
+    whole: bool
+
+    def take(self, rows: Ints | Mask) -> Censoring:
+        return Censoring(self.lower[rows], self.upper[rows], self.whole)
+
+
+@dataclass(frozen=True)
 class ModelTable:
     """The rows that some equation applies to. A column is unknown in a row where no equation that names it applies."""
 
@@ -27,10 +39,13 @@ class ModelTable:
     positions: Ints  # (rows,): in the system's columns
     values: Floats  # (rows, variables): NaN where unknown
     cells: Ints  # (rows, variables): the system's cell, or -1
+    censoring: dict[int, Censoring]  # by numeric variable, if it has censored cells
     unseen: tuple[str, ...] = ()  # the levels, as `factor[level]`, that the variables lack
 
     def take(self, rows: Ints | Mask) -> ModelTable:
-        return replace(self, positions=self.positions[rows], values=self.values[rows], cells=self.cells[rows])
+        censoring = {at: one.take(rows) for at, one in self.censoring.items()}
+        arrays = self.positions[rows], self.values[rows], self.cells[rows]
+        return ModelTable(self.variables, *arrays, censoring, self.unseen)
 
 
 class _Uses:
@@ -124,11 +139,13 @@ def read_table(
     uses = _Uses(system, equations or system.equations)
     variables = variables or uses.variables()
     values, cells, unseen = zip(*map(uses.read, variables), strict=True)
+    table_cells = np.column_stack([column[uses.positions] for column in cells])
     return ModelTable(
         tuple(variables),
         uses.positions,
         np.column_stack([column[uses.positions] for column in values]),
-        np.column_stack([column[uses.positions] for column in cells]),
+        table_cells,
+        _censoring(system, variables, uses.positions, table_cells),
         tuple(level for levels in unseen for level in levels),
     )
 
@@ -140,14 +157,17 @@ def table_of(system: System) -> ModelTable:
     return system.memo["model table"]
 
 
-def censoring_of(system: System, table: ModelTable) -> dict[int, Floats]:
-    """By numeric variable with censored cells, (rows, 2): their intervals within the column's range; NaN elsewhere."""
+def _censoring(system: System, variables: Sequence[Variable], positions: Ints, cells: Ints) -> dict[int, Censoring]:
     by_variable = {}
-    for at, variable in enumerate(table.variables):
-        intervals = system.kind(variable.name).censoring
-        if intervals is not None and not variable.levels:
-            intervals = intervals[table.positions]
-            if (censored := np.isfinite(intervals).any(axis=1) & (table.cells[:, at] >= 0)).any():
-                within = np.clip(intervals, variable.support[0][0], variable.support[-1][1])
-                by_variable[at] = np.where(censored[:, None], within, np.nan)
+    for at, variable in enumerate(variables):
+        if (kind := system.kind(variable.name)).censoring is None or variable.levels:
+            continue
+        intervals = kind.censoring[positions]
+        if not (censored := np.isfinite(intervals).any(axis=1) & (cells[:, at] >= 0)).any():
+            continue
+        if not (kind.whole or kind.levels):  # many observed cells may equal a limit, and these are not among them
+            intervals = np.where(np.isinf(intervals), intervals, np.nextafter(intervals, intervals[:, ::-1]))
+        within = np.clip(intervals, variable.support[0][0], variable.support[-1][1])
+        lower, upper = np.where(censored, within.T, np.nan)
+        by_variable[at] = Censoring(lower, upper, kind.whole)
     return by_variable

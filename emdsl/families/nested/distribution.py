@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtr
 
-from emdsl.conditioning import Conditioned, cells_in_means
+from emdsl.conditioning import Conditioned, asked_as_means, cells_in_means
 from emdsl.conditioning.propagation import ROUNDS
 from emdsl.families.nested.model import NestedModel
 from emdsl.family import CellDistribution, Sampler
@@ -32,14 +32,15 @@ class NestedDistribution(CellDistribution):
     def __init__(
         self, model: NestedModel, conditioned: Conditioned, df: float, settings: Settings, fit: NestedFit | None = None
     ) -> None:
-        self.model, self.conditioned, self.df, self.point, self.fit = model, conditioned, df, settings.point, fit
+        self.model, self.conditioned, self.df, self.settings, self.fit = model, conditioned, df, settings, fit
 
     def estimates(self, level: float) -> CellEstimates:
         model, group = self.model, self.model.merged.group
         medians = to_data(model.reduced.cells.link, self.conditioned.latent_mean[: model.count])
         # Before the merging, since a cell that only its own total holds is still in a total.
-        as_means = cells_in_means(model.system, self.point, model.expanded(medians))[model.merged.leader]
-        found = self.conditioned.estimates(level, as_means | (self.point == "mean"), df=self.df)
+        as_means = cells_in_means(model.system, self.settings.point, model.expanded(medians))
+        as_means |= asked_as_means(model.system, self.settings)
+        found = self.conditioned.estimates(level, as_means[model.merged.leader], df=self.df)
         found = self._with_skewed_totals(found, level)
         merged: dict[str, Any] = {
             name: values[group] for name, values in vars(found).items() if isinstance(values, np.ndarray)

@@ -86,7 +86,7 @@ class WideBootstrap(Resampler):
         system, self.fit, self.coding = fit.system, fit, fit.model.ensemble.coding
         self.forecast = Forecast(fit.model, table_of(system), settings)
         given = MixtureCells(system, [self.forecast], settings).estimates(settings.level)
-        free = Completion(system, [self.forecast]).free_estimates(settings.level, as_means=False)
+        free = Completion(system, [self.forecast]).free_estimates(settings.level, settings)
         self.working, self.values = to_working(system.cells.link, given.value), given.value
         self.ratios = np.nan_to_num(np.divide(given.se, free.se, out=np.zeros(len(free.se)), where=free.se > 0))
         for cells in (system.columns[name].cells for name in system.columns if system.kind(name).levels):
@@ -99,7 +99,7 @@ class WideBootstrap(Resampler):
     def _moments(self, normal: Mixtures) -> Floats:
         """(2, cells): means from the column's centre, and standard deviations, on the link scale."""
         cells, by_cell = self.forecast.table.cells, np.zeros((2, len(self.values)))
-        moments = normal_moments(self.coding, np.ones(len(self.coding.owner)), normal, self.forecast.matrix)
+        moments = normal_moments(self.coding, np.ones(len(self.coding.owner)), normal, self.forecast.rows)
         by_cell[:, cells[cells >= 0]] = (moments * [coder.spread for coder in self.coding.coders])[:, cells >= 0]
         return by_cell
 
