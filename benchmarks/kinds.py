@@ -1,4 +1,4 @@
-"""Categories, scales and detection limits: shares, agreement with R, calibration, forests, mice and a real survey."""
+"""Categories and scales: shares, agreement with R, calibration, forests, mice and pooled coverage."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import forests
 import numpy as np
 import pandas as pd
 from bounds import survreg
-from common import REFERENCE, has_r, run_r, table, target
+from common import has_r, run_r, table, target
 from scipy.special import expit, ndtri
 
 import emdsl
@@ -149,43 +149,8 @@ def pooled_logistic() -> None:
         target(f"pooled logistic coefficient covered, {term['term']}", share, 0.93, 0.97)
 
 
-def wells() -> None:
-    if not (path := REFERENCE / "published" / "bgs_wells.csv").exists():
-        print("skipped: the British Geological Survey's wells are not here")
-        return
-    texts = pd.read_csv(path, skiprows=[0, 1, 2, 3, 5], dtype=str).loc[:, "As":"Zn"]
-    below = texts.apply(lambda column: column.str.startswith("<", na=False))
-    numbers = texts.apply(lambda column: pd.to_numeric(column.str.lstrip("< ")))
-    names = ", ".join(texts)
-    model = f"censored {names}\n{', '.join(f'log({name})' for name in texts)} ~ 1\nmethod em\n"
-    started = time.process_time()
-    result = emdsl.solve(model, texts, costs=False, jobs=1)
-    seconds, filled = time.process_time() - started, result.data.astype(float)
-    print(f"{len(texts):,} wells, {texts.shape[1]} analytes, {below.sum().sum():,} cells below a limit")
-    target("CPU seconds for the joint model", seconds, most=60)
-    target("cells unfilled or outside their limit", (~(filled > 0) | (below & (filled >= numbers))).sum().sum(), most=0)
-
-    # Only where the laboratory detected nearly everything is the truth known for all cells below a raised limit.
-    detected = list(texts.columns[below.mean() < 0.01])
-    rows = []
-    for share in (0.3, 0.5):
-        limits = numbers.quantile(share)
-        for design, groups in (("one at a time", [[name] for name in detected]), ("all at once", [detected])):
-            ours = half = 0.0
-            for group in groups:
-                lowered = (numbers < limits) & texts.columns.isin(group)
-                raised = texts.mask(lowered, "<" + limits.astype(str), axis=1)
-                filled = emdsl.solve(model, raised, costs=False, jobs=1).data.astype(float)
-                ours += (np.log(filled / numbers).where(lowered & ~below) ** 2).sum().sum()
-                half += (np.log(limits / 2 / numbers).where(lowered & ~below) ** 2).sum().sum()
-            rows.append((f"{share:.0%}", design, f"{np.sqrt(ours / half):.2f}"))
-            target(f"log error over half the limit's, {share:.0%} hidden, {design}", np.sqrt(ours / half), most=0.7)
-    table(["hidden", f"of {len(detected)} analytes", "log RMSE over that of half the limit"], rows)
-
-
 def main() -> None:
     shares_and_calibration()
     agreement()
     against_forests_and_mice()
     pooled_logistic()
-    wells()

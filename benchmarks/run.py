@@ -18,6 +18,7 @@ NAMES = (
     "series",
     "bounds",
     "kinds",
+    "censoring",
     "mixture",
     "received_files",
     "intervals",
