@@ -177,3 +177,19 @@ def test_draws_vary_as_much_as_the_censored_fit_is_uncertain(noise):
         for method in ("mixture", "em")
     )
     assert mixture == pytest.approx(exact, rel=0.35)
+
+
+def test_a_column_that_is_measured_only_at_its_limit_keeps_a_spread(noise):
+    frame = pd.DataFrame({"x": noise[0], "y": np.where(noise[1] < 0.5, "<0.47", "0.47")})[:60]
+    result = solve("var x; censored y; log(y) ~ x", frame)
+    for cells in (result.cells, emdsl.apply(result, frame).cells):
+        assert (cells.value < 0.469).all() and (cells.se > 1e-3).all()
+
+
+def test_the_result_does_not_depend_on_the_cores():
+    generator = np.random.default_rng(0)
+    values = generator.standard_normal((1600, 10)) + 3 * generator.integers(2, size=(1600, 1))
+    frame = pd.DataFrame({f"v{at}": below(column, -0.5) for at, column in enumerate(values.T)})
+    model = text(f"censored {', '.join(frame)}; {', '.join(frame)} ~ 1")
+    one, two = (emdsl.solve(model, frame, jobs=jobs, costs=False).cells for jobs in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)

@@ -40,7 +40,7 @@ class CensoredTable:
             # A whole number stands for all that round to it.
             self.intervals[:, :, at] = one.lower - 0.5 * one.whole, one.upper + 0.5 * one.whole
 
-    def completed(self, weights: Floats, generator: np.random.Generator, each: Map) -> Floats:
+    def completed(self, weights: Floats, generator: np.random.Generator, each: Map, screened: bool = False) -> Floats:
         """The table with a draw for each censored cell, but for gross errors, which then count as unknown."""
         coding, start = learn_coding(self.variables, self._first_values(generator))
         sample, start = self.as_sample(coding, Sample(start, weights / weights.mean(), each)), np.nan_to_num(start)
@@ -53,10 +53,11 @@ class CensoredTable:
         if not self.flexible or start.shape[1] > MOST_COORDINATES:
             return table
 
-        screen = learn_screen(self.variables, table, MOST_COORDINATES)
-        if (errors := outliers_of(screen, self.variables, table) & ~np.isnan(self.intervals[0])).any():
-            self.intervals[:, errors] = np.nan
-            return self.completed(weights, generator, each)
+        if not screened:
+            screen = learn_screen(self.variables, table, MOST_COORDINATES)
+            if (errors := outliers_of(screen, self.variables, table) & ~np.isnan(self.intervals[0])).any():
+                self.intervals[:, errors] = np.nan
+                return self.completed(weights, generator, each, screened=True)
         drawn = _from_mixtures(chain, normal, floors, ridge)
         return table if drawn is None else self._decoded(coding, drawn)
 
@@ -79,7 +80,7 @@ class CensoredTable:
             known = np.concatenate([lower, upper, variable.linked(table[:, at])])
             known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
             any_unit = 1.0 if variable.link in ("log", "logit") else abs(known[0]) or 1.0
-            unit = known.std() if np.ptp(known) else any_unit
+            unit = known.std() if np.ptp(known) > 1e-12 * np.abs(known).max() else any_unit
             upper = np.where(np.isinf(lower) & np.isinf(upper), known.mean() + unit, upper)
             lower = np.where(np.isinf(lower), upper - 2 * unit, lower)
             upper = np.where(np.isinf(upper), lower + 2 * unit, upper)

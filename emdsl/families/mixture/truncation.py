@@ -1,7 +1,7 @@
 """Normal components, given that some of their coordinates lie in intervals.
 
-The intervals are taken in turn, and each is replaced by the normal factor that matches its mean and variance (Mendell
-and Elston, 1974). That is one pass of expectation propagation, and exact for one interval.
+The intervals are taken in turn, and each is replaced by the normal factor that matches its mean and variance. That
+is one pass of expectation propagation, and exact for one interval.
 """
 
 from __future__ import annotations
