@@ -193,3 +193,14 @@ def test_the_result_does_not_depend_on_the_cores():
     model = text(f"censored {', '.join(frame)}; {', '.join(frame)} ~ 1")
     one, two = (emdsl.solve(model, frame, jobs=jobs, costs=False).cells for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+def test_a_wide_table_is_filled_nearly_as_well_as_if_its_factors_were_known():
+    generator = np.random.default_rng(0)
+    common = generator.standard_normal((80, 3)) @ generator.standard_normal((3, 100)) / 2
+    truth = common + 0.6 * generator.standard_normal(common.shape)
+    frame = pd.DataFrame({f"v{at}": below(column, -0.6) for at, column in enumerate(truth.T)})
+    filled = solve(f"censored {', '.join(frame)}; {', '.join(frame)} ~ 1", frame, "em").data.astype(float).to_numpy()
+    hidden = truth < -0.6
+    best = stats.truncnorm.mean(-np.inf, (-0.6 - common[hidden]) / 0.6, common[hidden], 0.6)
+    assert np.linalg.norm((filled - truth)[hidden]) < 1.2 * np.linalg.norm(best - truth[hidden])

@@ -17,7 +17,8 @@ from emdsl.families.mixture.components import Conditioner, Mixtures, blocks_of
 from emdsl.families.mixture.em import Map, Sample, fit_normal
 from emdsl.families.mixture.gibbs import Chain
 from emdsl.families.mixture.outliers import learn_screen, outliers_of
-from emdsl.families.mixture.training import MOST_COORDINATES, MOST_NORMAL_ROUNDS, floors_for, ridge_for
+from emdsl.families.mixture.shrinkage import fit_shrunk, folds_of
+from emdsl.families.mixture.training import MOST_COORDINATES, MOST_NORMAL_ROUNDS, floors_for, has_few_rows, ridge_for
 from emdsl.families.mixture.truncation import unbounded
 from emdsl.families.mixture.variables import Censoring
 from emdsl.ir.kinds import nearest_interval
@@ -44,11 +45,13 @@ class CensoredTable:
         """The table with a draw for each censored cell, but for gross errors, which then count as unknown."""
         coding, start = learn_coding(self.variables, self._first_values(generator))
         sample, start = self.as_sample(coding, Sample(start, weights / weights.mean(), each)), np.nan_to_num(start)
-        floors, ridge = floors_for(coding, sample.matrix), ridge_for(start) + 0.1
-        normal = fit_normal(sample, MOST_NORMAL_ROUNDS, ridge).mixtures
         chain = Chain(sample, start, 1, generator)
-        for _ in range(SWEEPS):
-            list(each(chain.draw, [normal]))
+        if has_few_rows(start):
+            _draw_from_factors(chain, coding)
+            return self._decoded(coding, chain.matrix)
+        ridge = ridge_for(start) + 0.1
+        normal = fit_normal(sample, MOST_NORMAL_ROUNDS, ridge).mixtures
+        _sweep(chain, normal, SWEEPS)
         table = self._decoded(coding, chain.matrix)
         if not self.flexible or start.shape[1] > MOST_COORDINATES:
             return table
@@ -58,7 +61,7 @@ class CensoredTable:
             if (errors := outliers_of(screen, self.variables, table) & ~np.isnan(self.intervals[0])).any():
                 self.intervals[:, errors] = np.nan
                 return self.completed(weights, generator, each, screened=True)
-        drawn = _from_mixtures(chain, normal, floors, ridge)
+        drawn = _from_mixtures(chain, normal, floors_for(coding, sample.matrix), ridge)
         return table if drawn is None else self._decoded(coding, drawn)
 
     def as_sample(self, coding: Coding, completed: Sample) -> Sample:
@@ -95,6 +98,21 @@ class CensoredTable:
             drawn = drawn.round() if at in self.whole else drawn
             table[rows, at] = np.clip(drawn, *nearest_interval(self.variables[at].support, drawn))
         return table
+
+
+def _sweep(chain: Chain, mixture: Mixtures, times: int) -> None:
+    for _ in range(times):
+        list(chain.sample.each(chain.draw, [mixture]))  # which watches the clock
+
+
+def _draw_from_factors(chain: Chain, coding: Coding) -> None:
+    """Stochastic EM with a shrunk covariance, for a table that has few rows for its columns."""
+    completed = replace(chain.sample, matrix=chain.matrix, intervals=None)  # the chain changes its matrix in place
+    shrunk = fit_shrunk(completed, folds_of(np.arange(len(chain.matrix))), coding.spans)[0]
+    for _ in range(SWEEPS):
+        _sweep(chain, shrunk.normal, 1)
+        shrunk = replace(shrunk, normal=shrunk.refitted(completed))
+    _sweep(chain, shrunk.normal, 1)
 
 
 def _from_mixtures(first: Chain, normal: Mixtures, floors: Floats, ridge: float) -> Floats | None:

@@ -70,10 +70,10 @@ class _Candidates:
     """Fits the candidates to one sample, whose rows are in random order."""
 
     def __init__(self, coding: Coding, sample: Sample, flexible: bool) -> None:
-        self.coding, self.sample, (height, width) = coding, sample, sample.matrix.shape
+        self.coding, self.sample, height = coding, sample, len(sample.matrix)
         self.plan, self.ridge = _plan(sample.matrix) if flexible else [], ridge_for(sample.matrix)
         self.floors = floors_for(coding, sample.matrix)
-        self.is_wide = not self.plan or (width > 5 and height < ROWS_PER_COORDINATE * width)
+        self.is_wide = not self.plan or has_few_rows(sample.matrix)
         judging = max(round(JUDGING_SHARE * height), 1) if self.plan else height
         scored = np.arange(height)[: np.clip(judging, FEWEST_SCORED, MOST_SCORED)]
         self.folds = folds_of(np.arange(height)) if self.is_wide else [scored]
@@ -162,6 +162,11 @@ def _resampled(
         replace(one, held_out=[prediction.take(at) for prediction, at in zip(one.held_out, cells, strict=True)])
         for one in candidates
     ], scored[chosen]
+
+
+def has_few_rows(matrix: Floats) -> bool:
+    height, width = matrix.shape
+    return width > 5 and height < ROWS_PER_COORDINATE * width
 
 
 def ridge_for(matrix: Floats) -> float:
