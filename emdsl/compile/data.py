@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from typing import Any
 from unicodedata import normalize
 
 import numpy as np
+import polars as pl
 
 from emdsl.compile.conditions import holds
 from emdsl.compile.names import columns_used
@@ -15,6 +17,7 @@ from emdsl.errors import DataError
 from emdsl.numerics.arrays import Floats, Ints, Mask, members
 from emdsl.syntax import Diagnostic, ModelError, nodes, suggest
 from emdsl.tables import Limits, Table
+from emdsl.tables.ranges import find_ranges
 
 
 class Data:
@@ -101,6 +104,16 @@ class Data:
         """The ranges that a variable's own cells give, by position; None if no cell of the table gives one."""
         limits = self._limits.get(name)
         return limits if limits is None or len(self) == self.table.n_rows else limits.take(self.rows)
+
+    def ranges_read_as_missing(self, name: str) -> Mask:
+        """The cells that give a range, such as `<0.5`, in a text that the model lists under `missing`."""
+        codes = self.model.missing_codes
+        ranges = find_ranges(pl.Series(codes, dtype=pl.String)).rows if codes else ()
+        others = [code for at, code in enumerate(codes) if at not in ranges]
+        if len(ranges) and self._is_read_as_numbers(name):
+            with suppress(DataError):  # such a text may be no range after all, as `9-1` is not
+                return self.table.limits(name, others).censored[self.rows]
+        return np.zeros(len(self), dtype=bool)
 
     def hiding(self, rows: Mapping[str, Ints]) -> Data:
         """The same data with these known cells missing too."""

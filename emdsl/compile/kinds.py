@@ -18,7 +18,7 @@ from emdsl.ir.kinds import EVERY_NUMBER, Kind, Support, intersection, nearest_in
 from emdsl.ir.system import Column, Equation, Origin, Statement
 from emdsl.notices import Notice, count, listing, number
 from emdsl.numerics.arrays import Floats, Mask
-from emdsl.syntax import nodes
+from emdsl.syntax import nodes, quote_name
 
 
 class KindBuilder:
@@ -42,6 +42,8 @@ class KindBuilder:
         for constraint in data.model.constraints:
             for relation in constraint.relations:
                 self._classify(constraint, relation)
+        for name in data.variables:
+            self._warn_of_lost_limits(name, lines[name])
 
     def kind(self, name: str) -> Kind:
         return self.kinds.get(name, Kind())
@@ -75,6 +77,15 @@ class KindBuilder:
             upper = np.where(limits.open_upper, np.ceil(upper) - 1, upper)
         self._censor(name, limits.censored, lower, upper, line)
         self.bound(Statement(line, f"the limits written in {name}", "domain"), name, limits.censored, lower, upper)
+
+    def _warn_of_lost_limits(self, name: str, line: int) -> None:
+        if self.kind(name).censoring is None and (lost := np.flatnonzero(self.data.ranges_read_as_missing(name))).size:
+            message = (
+                f"line {line}: `{name}` gives a range in {count(len(lost), 'cell')}, the first in "
+                f"{self.data.row_name(lost[0])}. `missing` discards it, so the fills can lie outside it. To keep it, "
+                f"take that text out of `missing`, and write `censored {quote_name(name)}` and `method em`"
+            )
+            self.constraints.notices.append(Notice("censoring_ignored", message))
 
     def restrict(self, name: str, support: Support, line: int) -> None:
         # Bounds that contradict each other are left to the presolve, which names them.

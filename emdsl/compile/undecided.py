@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -32,12 +33,16 @@ class Conditions:
         """The rows of `among` where it is sure to hold; and its place in `found`, if other rows are undecided."""
         try:
             return holds(where, self.data, among), None
-        except ModelError:
+        except ModelError as error:
             data = self.data
             columns = [name for name in tested_columns(where) if name in data.variables]
             columns = [name for name in columns if np.isnan(data.numbers(name)).any()]
-            if where is None or not columns or not fills_levels(data.model.method):
+            if where is None or not columns:
                 raise
+            if not fills_levels(data.model.method):
+                remedy = "`method em` fills the missing cells of a condition too"
+                found = [replace(one, hint="; ".join(filter(None, [one.hint, remedy]))) for one in error.diagnostics]
+                raise ModelError(data.model.source, found) from None
         if (key := (where, b"" if among is None else among.tobytes())) not in self._settled:
             self._settled[key] = self._enumerated(where, columns, among)
         return self._settled[key]

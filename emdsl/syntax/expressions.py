@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -324,6 +325,8 @@ def _check_comparable(side: Expr | Text, other: Expr | Text, scope: Scope) -> No
     if scope.is_a(side.name, "var") or scope.is_a(side.name, "param"):
         message = f"{cite(side.name)} is a {scope.kinds[side.name]}, so it cannot be compared with text"
         hint = "write a number without quotes; text that marks a missing cell is declared with 'missing'"
+        if scope.is_a(side.name, "var") and re.search(r"[<>≤≥]\s*\d|\d\s*[-–+]", other.value):
+            hint = f"to keep each cell inside the range that it gives, declare {cite(side.name)} with 'censored'"
         raise Mistake(message, other.span, hint)
 
 

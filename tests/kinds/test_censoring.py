@@ -162,3 +162,36 @@ def test_a_level_that_is_always_censored_is_shrunk():
     frame["g"] = np.where(frame.y.isna() & (frame.index % 5 == 0), "b", "a")
     result = solve("var x, y; factor g; y ~ x + g; y <= limit", frame)
     assert "shrunk" in codes(result) and all(-8 < cell["value"] < 1 for cell in cells(result, "y"))
+
+
+def written(limit="<0.5"):
+    frame = detection_limit(60, limit=0.5)
+    return pd.DataFrame({"x": frame.x, "y": frame.y.astype(str).mask(frame.y.isna(), limit), "limit": frame.limit})
+
+
+@pytest.mark.parametrize("method", ["ancova", "em", "mixture"])
+@pytest.mark.parametrize("text", ["<0.5", "1-9", "65+"])
+def test_a_range_listed_as_missing_is_not_lost_quietly(method, text):
+    frame = written(text)
+    result = emdsl.solve(f'var x, y\nmissing "{text}"\ny ~ x\nmethod {method}', frame)
+    (message,) = (notice.message for notice in result.warnings if notice.code == "censoring_ignored")
+    assert f"`y` gives a range in {frame.limit.count()} cells" in message and "`censored y`" in message
+
+
+@pytest.mark.parametrize("text, more", [("<0.5", "y <= limit"), ("9-1", ""), ("-99", ""), ("n/a", "")])
+def test_other_missing_texts_and_a_stated_limit_raise_no_warning(text, more):
+    result = emdsl.solve(f'var x, y\nmissing "{text}", ">7"\ny ~ x\nmethod em\n{more}', written(text))
+    assert "censoring_ignored" not in {notice.code for notice in result.warnings}
+
+
+@pytest.mark.parametrize(
+    "text, remedy",
+    [
+        ("var x, n\nn ~ x\nx <= n <= x + 1", "`method em` learns from its bounds"),
+        ('var x, y\nmissing "<0.5"\nx ~ 1 where y > 1', "`method em` fills the missing cells of a condition"),
+        ('var x, y\ny ~ x\ny <= 0.5 where y == "<0.5"', "declare 'y' with 'censored'"),
+    ],
+)
+def test_a_refusal_names_what_would_work(text, remedy):
+    with pytest.raises(emdsl.EmdslError, match=remedy):
+        emdsl.solve(text, written().assign(n=np.nan))

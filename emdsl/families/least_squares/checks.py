@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from emdsl.errors import EstimationError
+from emdsl.ir.kinds import censored_cells
 from emdsl.ir.system import System
 from emdsl.ir.transforms import LINKS
 from emdsl.notices import Notice, listing
@@ -37,9 +38,10 @@ def check_something_is_observed(system: System) -> None:
             column = system.columns[piece.column]
             cells = column.cells_among(equation.rows)
             if len(cells) == len(equation.select(column.values)) and not in_constraints[cells].any():
+                is_censored = len(censored_cells(system, piece.column)) > 0
                 raise EstimationError(
                     f"line {equation.line}: `{piece.column}` has no observed value on the rows of this equation, "
-                    "so there is nothing to estimate it from"
+                    "so there is nothing to estimate it from" + ". `method em` learns from its bounds" * is_censored
                 )
 
 
