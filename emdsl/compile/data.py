@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
+from functools import lru_cache
 from typing import Any
 from unicodedata import normalize
 
@@ -18,6 +19,12 @@ from emdsl.numerics.arrays import Floats, Ints, Mask, members
 from emdsl.syntax import Diagnostic, ModelError, nodes, suggest
 from emdsl.tables import Limits, Table
 from emdsl.tables.ranges import find_ranges
+
+
+@lru_cache(maxsize=16)  # every variable of every group asks, and each search takes a millisecond or two
+def _without_ranges(texts: tuple[str, ...]) -> tuple[str, ...]:
+    ranges = find_ranges(pl.Series(texts, dtype=pl.String)).rows
+    return tuple(text for at, text in enumerate(texts) if at not in ranges)
 
 
 class Data:
@@ -108,9 +115,7 @@ class Data:
     def ranges_read_as_missing(self, name: str) -> Mask:
         """The cells that give a range, such as `<0.5`, in a text that the model lists under `missing`."""
         codes = self.model.missing_codes
-        ranges = find_ranges(pl.Series(codes, dtype=pl.String)).rows if codes else ()
-        others = [code for at, code in enumerate(codes) if at not in ranges]
-        if len(ranges) and self._is_read_as_numbers(name):
+        if codes and (others := _without_ranges(codes)) != codes and self._is_read_as_numbers(name):
             with suppress(DataError):  # such a text may be no range after all, as `9-1` is not
                 return self.table.limits(name, others).censored[self.rows]
         return np.zeros(len(self), dtype=bool)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from emdsl.ir.kinds import censored_cells
+from emdsl.ir.kinds import censored_in_system
 from emdsl.ir.system import HELPER, System
 from emdsl.ir.transforms import to_working
 from emdsl.notices import Notice
@@ -46,7 +46,7 @@ def asked_as_means(system: System, settings: Settings) -> Mask:
     asked = np.full(len(system.cells), settings.point == "mean")
     if settings.censored_point == "mean":
         for name in set(system.kinds) & set(system.columns):
-            asked[system.columns[name].cells_at(censored_cells(system, name))] = True
+            asked[censored_in_system(system, name)] = True
     return asked
 
 

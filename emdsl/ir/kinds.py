@@ -102,6 +102,11 @@ def censored_cells(system: System, name: str) -> Ints:
     return missing[:0] if intervals is None else missing[np.isfinite(intervals[missing]).any(axis=1)]
 
 
+def censored_in_system(system: System, name: str) -> Ints:
+    """The same cells, by their numbers among the system's."""
+    return system.columns[name].cells_at(censored_cells(system, name))
+
+
 def never_measured(system: System) -> list[Notice]:
     """The warnings on columns with no observed value whose intervals all overlap: the likelihood has no maximum."""
     notices = []

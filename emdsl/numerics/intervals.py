@@ -1,6 +1,6 @@
 """The standard normal distribution on an interval, accurate however far in a tail the interval lies.
 
-Every function takes the interval's ends as arrays of one shape. An end may be infinite.
+The interval's ends are given as arrays of one shape. An end may be infinite.
 """
 
 from __future__ import annotations
@@ -67,3 +67,14 @@ def interval_quantile(lower: Floats, upper: Floats, share: Floats | float) -> Fl
         found = ndtri_exp(log_high + np.log(below + (1 - below) * np.exp(log_ndtr(low) - log_high)))
     found = np.clip(np.where(np.isnan(found), high, found), low, high)
     return np.where(mirrored, -found, found)
+
+
+def without_site(
+    mean: Floats, variance: Floats, site_precision: Floats, site_shift: Floats, least: float
+) -> tuple[Floats, Floats]:
+    """A normal variable's mean and precision, once the normal factor that stands for its interval is divided out.
+
+    At least the share `least` of its precision is left, since rounding could otherwise leave none.
+    """
+    precision = np.maximum(1 / variance - site_precision, least / variance)
+    return (mean / variance - site_shift) / precision, precision

@@ -10,7 +10,7 @@ import numpy as np
 
 from emdsl.compile.coding import dates_of, levels_of
 from emdsl.errors import EstimationError
-from emdsl.ir.kinds import LevelProbabilities, censored_cells, nearest_interval
+from emdsl.ir.kinds import LevelProbabilities, censored_in_system, nearest_interval
 from emdsl.ir.rules import ALWAYS
 from emdsl.ir.system import System
 from emdsl.numerics.arrays import Floats, Ints, Mask
@@ -138,7 +138,7 @@ def with_kinds(cells: CellTable, system: System, data: Data, values: Floats) -> 
     for name, kind in system.kinds.items():
         column_cells = system.columns[name].cells
         # Neither a level nor a cell that is known to lie beyond a limit is an extrapolation.
-        expected = column_cells if kind.levels else system.columns[name].cells_at(censored_cells(system, name))
+        expected = column_cells if kind.levels else censored_in_system(system, name)
         flags[expected] &= ~np.array(1 << FLAGS.index("extrapolated"), dtype=flags.dtype)
         if kind.is_factor:
             se[column_cells] = lower[column_cells] = upper[column_cells] = np.nan

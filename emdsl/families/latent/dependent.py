@@ -15,7 +15,7 @@ import numpy as np
 from emdsl.families.latent.cases import Cases
 from emdsl.families.latent.model import Model, Values
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, from_entries, joined, members
-from emdsl.numerics.intervals import LOG_ROOT_2_PI, IntervalMoments, interval_moments
+from emdsl.numerics.intervals import LOG_ROOT_2_PI, IntervalMoments, interval_moments, without_site
 
 SHARPEST = 1e-7  # the least share of its cavity's variance that a site leaves
 SLOT_COUNTS = np.unique(np.round(1.4 ** np.arange(30))).astype(int)  # few sizes make few, large batches
@@ -268,8 +268,8 @@ def _condition(batch: Batch, precision: Floats, shift: Floats) -> tuple[BatchPos
 
 def cavity(mean: Floats, variance: Floats, site_precision: Floats, site_shift: Floats) -> tuple[Floats, Floats]:
     """The mean and standard deviation of a variable with its own site taken out."""
-    precision = np.maximum(1 / variance - site_precision, 1e-3 * SHARPEST / variance)
-    return (mean / variance - site_shift) / precision, precision**-0.5
+    centre, precision = without_site(mean, variance, site_precision, site_shift, 1e-3 * SHARPEST)
+    return centre, precision**-0.5
 
 
 def _propagate(

@@ -22,7 +22,7 @@ from emdsl.ir.transforms import data_slope, to_data, to_working
 from emdsl.notices import count
 from emdsl.numerics.arrays import Floats, Ints, Mask, Sparse, gram, joined, row_maxima, scaled, widened
 from emdsl.numerics.factor import Factor
-from emdsl.numerics.intervals import interval_moments
+from emdsl.numerics.intervals import interval_moments, without_site
 
 VAGUE = 1e-5  # the precision given to scaled coefficients that the observed cells leave open
 ENOUGH_OBSERVED = 30  # beyond the coefficients; with fewer, totals of transformed cells must inform the fit
@@ -115,8 +115,8 @@ class Knowledge:
         precision, shift, base = evidence.precision.copy(), evidence.shift.copy(), layout.model.evidence.precision[at]
         # The cavity is a cell's distribution without its own factor.
         site, marginal = precision[at] - base, np.maximum(variance[at], 1e-300)
-        cavity = np.maximum(1 / marginal - site, 1e-8 / marginal)
-        centre, root = (mean[at] / marginal - shift[at]) / cavity, np.sqrt(cavity)
+        centre, cavity = without_site(mean[at], marginal, site, shift[at], 1e-8)
+        root = np.sqrt(cavity)
         lower, upper = (
             ((to_working(cells.link[at], end[at]) - layout.cell_centre[at]) / layout.cell_spread[at] - centre) * root
             for end in (cells.lower, cells.upper)

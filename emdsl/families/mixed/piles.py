@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from emdsl.inference.estimates import CellEstimates
-from emdsl.ir.kinds import censored_cells
+from emdsl.ir.kinds import censored_in_system
 from emdsl.ir.system import HELPER, Cells, Column, System
 from emdsl.ir.transforms import FUNCTIONS, LINKS, to_data, to_working
 from emdsl.notices import Notice, count, number
@@ -91,7 +91,7 @@ def _with_ranges(inner: InnerCells) -> InnerCells:
     domains = np.array([FUNCTIONS[link].domain for link in LINKS])[cells.link].T
     is_plain = (cells.variable != HELPER) & ~_tied(system)
     for name in set(system.variables) & set(system.columns):
-        is_plain[system.columns[name].cells_at(censored_cells(system, name))] = False
+        is_plain[censored_in_system(system, name)] = False
     cut = is_plain & (bounds == np.array(ranges)[cells.variable].T) & (bounds != domains)
     if not cut.any():
         return inner

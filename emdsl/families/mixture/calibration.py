@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from emdsl.families.mixture.coding import Coder, Warp
-from emdsl.numerics.arrays import Floats
+from emdsl.numerics.arrays import Floats, Mask
 from emdsl.numerics.intervals import interval_quantile
 
 SCORES = np.linspace(-4, 4, 17)  # a cell's quantiles are kept at these normal scores, and are linear between them
@@ -37,7 +37,7 @@ class WarpedNormals:
     means: Floats
     deviations: Floats
 
-    def take(self, cells: slice) -> Self:
+    def take(self, cells: Mask | slice) -> Self:
         return replace(self, weights=self.weights[cells], means=self.means[cells], deviations=self.deviations[cells])
 
     def pooled(self) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from emdsl.families.mixture.levels import level_probabilities
 from emdsl.families.mixture.predictions import Prediction, Rows, predict_missing
 from emdsl.families.mixture.truncation import TruncatedNormals, unbounded
 from emdsl.families.mixture.variables import Censoring
-from emdsl.numerics.arrays import Floats, Mask
+from emdsl.numerics.arrays import Floats
 
 INSIDE = 1e-9  # of a standard deviation: rounding must not carry a censored cell past an end of its interval
 
@@ -91,21 +91,19 @@ class Ensemble:
         if variable in self.logits:
             points = expected_points(self.layers, predictions, variable)
             return level_probabilities(self.coding.coders[variable], self.logits[variable], points)
-
-        def mixtures(chosen: Mask) -> CellMixtures:
-            return cell_mixtures(self.layers, [prediction.take(chosen) for prediction in predictions], variable)
-
-        shape, column = self.shapes[variable], self.coding.spans[variable].start
-        quantiles = np.empty((len(predictions[0].weights), len(SCORES)))
-        plain = np.ones(len(quantiles), dtype=bool)
-        if rows.intervals is not None:
-            intervals = rows.intervals[:, np.isnan(rows.matrix[:, column]), column].T
-            plain = np.isinf(intervals[:, 0]) & np.isinf(intervals[:, 1])
-            if not plain.all():
-                parts = [TruncatedNormals.of(part, intervals[~plain]) for part in mixtures(~plain).parts]
-                quantiles[~plain] = shape.quantiles(CellMixtures(parts), intervals[~plain])
-        if plain.any():
-            quantiles[plain] = shape.quantiles(mixtures(plain))
+        if not len(predictions[0].weights):
+            return np.zeros((0, len(SCORES)))
+        shape, cells = self.shapes[variable], cell_mixtures(self.layers, predictions, variable)
+        if rows.intervals is None:
+            return shape.quantiles(cells)
+        column = self.coding.spans[variable].start
+        intervals = rows.intervals[:, np.isnan(rows.matrix[:, column]), column].T
+        quantiles, censored = np.empty((len(cells), len(SCORES))), np.asarray(np.isfinite(intervals).any(axis=1))
+        if censored.any():
+            parts = [TruncatedNormals.of(part.take(censored), intervals[censored]) for part in cells.parts]
+            quantiles[censored] = shape.quantiles(CellMixtures(parts), intervals[censored])
+        if not censored.all():
+            quantiles[~censored] = shape.quantiles(CellMixtures([part.take(~censored) for part in cells.parts]))
         return quantiles
 
     def from_data(self, variable: int, values: Floats, side: str) -> Floats:

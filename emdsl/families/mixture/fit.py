@@ -20,7 +20,7 @@ from emdsl.families.mixture.training import MOST_COORDINATES, Training, train
 from emdsl.families.mixture.variables import ModelTable, read_table, table_of
 from emdsl.family import CellDistribution, Fitted, Parameters, Sampler
 from emdsl.inference.estimates import CellEstimates, FitSummary
-from emdsl.ir.kinds import censored_cells
+from emdsl.ir.kinds import censored_in_system
 from emdsl.ir.system import System
 from emdsl.notices import Notice, count, listing
 from emdsl.numerics.arrays import Floats, Ints, Mask
@@ -43,7 +43,7 @@ class MixtureCells(CellDistribution):
         self.notices = [*self.notices, *choices.completion.notices]
         for name in (name for name in self.system.variables if self.system.kind(name).whole):
             # Otherwise the interval of a cell such as `1-4` would hold neither 1 nor 4.
-            cells = self.system.columns[name].cells_at(censored_cells(self.system, name))
+            cells = censored_in_system(self.system, name)
             estimates.lower[cells] = np.minimum(estimates.lower[cells].round(), estimates.value[cells])
             estimates.upper[cells] = np.maximum(estimates.upper[cells].round(), estimates.value[cells])
         return estimates

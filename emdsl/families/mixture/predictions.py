@@ -9,7 +9,7 @@ import numpy as np
 
 from emdsl.families.mixture.components import LARGEST_SWEPT, SINGLE, TEMPERING, Block, Conditioner, blocks_of, inverted
 from emdsl.families.mixture.em import Estimate, Map
-from emdsl.families.mixture.truncation import truncate
+from emdsl.families.mixture.truncation import Truncated, truncate
 from emdsl.numerics.arrays import Floats, Ints, Mask
 
 
@@ -21,7 +21,7 @@ class Prediction:
     means: Floats  # (cells, coordinates, components)
     variances: Floats  # (cells, components): of the first coordinate
 
-    def take(self, cells: Ints | Mask | slice) -> Prediction:
+    def take(self, cells: Ints | slice) -> Prediction:
         return Prediction(self.weights[cells], self.means[cells], self.variances[cells])
 
 
@@ -57,16 +57,11 @@ class Joint:
         means = given.deviations[block.places] + conditioner.means[block.missing]
         covariances = given.covariances * factors
         if rows.intervals is None:
-            cavities = np.array([means, np.einsum("aarc->arc", covariances)])
+            cut = Truncated(np.zeros(1), means, covariances, np.array([means, np.einsum("aarc->arc", covariances)]))
         else:
             cut = truncate(means, covariances, rows.intervals[:, block.rows, block.missing])
-            log_weights, means, covariances, cavities = (
-                log_weights + cut.log_mass,
-                cut.means,
-                cut.covariances,
-                cut.cavities,
-            )
-        return Joint(conditioner.mixtures.normalised(TEMPERING * log_weights), means, covariances, cavities)
+        weights = conditioner.mixtures.normalised(TEMPERING * (log_weights + cut.log_mass))
+        return Joint(weights, cut.means, cut.covariances, cut.cavities)
 
 
 def predict_missing(conditioner: Conditioner, rows: Rows, spans: Sequence[slice]) -> list[Prediction]:

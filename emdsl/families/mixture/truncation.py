@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from emdsl.families.mixture.calibration import FIRST_SCORES, WarpedNormals
-from emdsl.numerics.arrays import Floats
-from emdsl.numerics.intervals import interval_moments, interval_quantile
+from emdsl.numerics.arrays import Floats, Mask
+from emdsl.numerics.intervals import interval_moments, interval_quantile, without_site
 
 LEAST_VARIANCE_LEFT = 1e-6  # by an interval. With less, its factor could not be divided out again
 FARTHEST = 30.0  # standard deviations from an interval. The distribution function underflows soon after
@@ -50,9 +50,8 @@ def truncate(means: Floats, covariances: Floats, intervals: Floats) -> Truncated
         downdates[:, :, done] = (column * (np.sqrt(1 - left) / deviation)).transpose(1, 2, 0)
     covariances = covariances - (downdates.swapaxes(2, 3) @ downdates).transpose(2, 3, 0, 1)
     variances = np.einsum("aarc->arc", covariances)
-    cavity_variances = variances / np.maximum(1 - precisions * variances, LEAST_VARIANCE_LEFT)
-    cavities = np.array([cavity_variances * (means / variances - shifts), cavity_variances])
-    return Truncated(log_mass, means, covariances, cavities)
+    centres, remaining = without_site(means, variances, precisions, shifts, LEAST_VARIANCE_LEFT)
+    return Truncated(log_mass, means, covariances, np.array([centres, 1 / remaining]))
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class TruncatedNormals(WarpedNormals):
         means = np.clip(normals.means, lower - FARTHEST * deviations, upper + FARTHEST * deviations)
         return TruncatedNormals(normals.warp, normals.weights, means, deviations, intervals)
 
-    def take(self, cells: slice) -> TruncatedNormals:
+    def take(self, cells: Mask | slice) -> TruncatedNormals:
         return replace(super().take(cells), intervals=self.intervals[cells])
 
     def below(self, points: Floats) -> Floats:
